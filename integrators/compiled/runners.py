@@ -1,0 +1,133 @@
+"""Compiles a scheme on a problem, checks it against the plain functions, and runs chunks."""
+
+import ctypes
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from integrators import adaptive
+from integrators.compiled import STRIDE, drivers
+from integrators.compiled.kernels import compile_program
+from integrators.compiled.tracing import NotTraceableError, Recorder
+from integrators.equations import SDE
+from integrators.inputs import Array
+from integrators.noise import sample_states
+from integrators.schemes import Step
+from integrators.stepping import Run
+
+_MAX_DIMENSION = 32  # beyond it, NumPy's matrix products are the faster way
+_CHECKED_STATES = 32
+_DOUBLES = ctypes.POINTER(ctypes.c_double)
+
+
+class Kernel:
+    """`function(rows, *variables)` in machine code, for `inputs` rows of per-path values."""
+
+    def __init__(self, function: Callable[..., Array], inputs: int, variables: int = 0) -> None:
+        recorder = Recorder()
+        try:
+            with np.errstate(all="ignore"):
+                shared = [recorder.variable() for _ in range(variables)]
+                program = recorder.program(function(recorder.rows(inputs), *shared))
+        except NotTraceableError as error:
+            raise NotTraceableError(f"the model does not compile: {error}") from error
+        except Exception as error:  # whatever fails on symbols can still run on numbers
+            raise NotTraceableError(
+                f"the model does not compile: {type(error).__name__}: {error}"
+            ) from error
+        self._function, self._outputs = function, len(program.outputs)
+        self.native, self.shared = compile_program(program), np.array([*recorder.shared, 0.0])
+
+    def __call__(self, values: Array, *variables: float) -> Array:
+        rows, shared = work_rows(max(len(values), self._outputs), values), self.shared.copy()
+        shared[: len(variables)] = variables
+        width = values.shape[1]
+        self.native.ctypes(rows.ctypes.data_as(_DOUBLES), shared.ctypes.data_as(_DOUBLES), width)
+        return rows[: self._outputs, :width]
+
+    def check(self, values: Array, *variables: float) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                plain = self._function(values.copy(), *variables)
+        except Exception as error:  # a model may refuse states that its paths never visit
+            raise NotTraceableError(f"the compiled model could not be checked: {error}") from error
+        compiled, finite = self(values, *variables), np.isfinite(plain)
+        before = values[: len(plain)]
+        with np.errstate(all="ignore"):
+            allowed = 1e-7 * np.abs(plain - before) + 1e-11 * (np.abs(plain) + np.abs(before))
+            agree = np.where(finite, np.abs(compiled - plain) <= allowed, ~np.isfinite(compiled))
+        # Where one component is NaN, a matrix product may or may not spread it to the others.
+        lost = np.isnan(plain).any(axis=0) & np.isnan(compiled).any(axis=0)
+        if not (agree.all(axis=0) | lost).all():
+            raise NotTraceableError("the compiled model disagreed with the plain function")
+
+
+def work_rows(count: int, leading: Array) -> Array:
+    """A zeroed work buffer that starts on a cache line, with `leading` in its first rows."""
+    raw = np.zeros(count * STRIDE + 8)
+    rows = raw[-raw.ctypes.data % 64 // 8 :][: count * STRIDE].reshape(count, STRIDE)
+    rows[: len(leading), : leading.shape[1]] = leading
+    return rows
+
+
+def _trial_inputs(sde: SDE) -> tuple[Array, Array]:
+    if max(sde.d, sde.m) > _MAX_DIMENSION:
+        raise NotTraceableError(f"NumPy is faster above {_MAX_DIMENSION} components or noises")
+    z = np.random.default_rng(0).standard_normal((sde.m, _CHECKED_STATES))
+    return sample_states(sde, _CHECKED_STATES), z
+
+
+def fixed_runner(sde: SDE, step: Step, steps: int, every: int) -> Callable[..., Run]:
+    d, duration = sde.d, sde.T - sde.t0
+    x, z = _trial_inputs(sde)
+    kernel = Kernel(lambda rows, t, h: step(sde, t, rows[:d], h, rows[d:]), d + sde.m, 2)
+    for share in (0.0, 0.37, 0.91):
+        h = duration / 64
+        kernel.check(np.concatenate([x, np.sqrt(h) * z]), sde.t0 + share * duration, h)
+    kernel.shared[1] = duration / steps
+
+    def run(x: Array, blocks: Iterable[Array]) -> Run:
+        rows, shared, n = work_rows(d + sde.m, x), kernel.shared.copy(), 0
+        saved = np.empty((steps // every + 1 if every else 1, *x.shape))
+        saved[0] = x
+        for dW in blocks:
+            drivers.fixed_steps(kernel.native.address, rows, shared, dW, sde.t0, n, every, saved)
+            n += len(dW)
+        return Run(rows[:d, : x.shape[1]], saved if every else None)
+
+    return run
+
+
+def adaptive_runner(controller: adaptive.Controller) -> Callable[..., Run]:
+    sde = controller.sde
+    size, m = adaptive.HEADER + sde.d + sde.m, sde.m
+
+    def attempt(rows: Array) -> Any:
+        record, (ready, cell), rest = rows[:size], rows[size : size + 2], rows[size + 2 :]
+        moved = controller.advance(record, cell, rest[:m], rest[m : 2 * m], rest[2 * m :])
+        return np.where(ready != 0, moved, record)
+
+    x, z = _trial_inputs(sde)
+    kernel = Kernel(attempt, size + 2 + 3 * m)
+    record = controller.start(x)
+    later = np.linspace(0, controller.cells - record[adaptive.TARGET].max(), _CHECKED_STATES)
+    record[[adaptive.POSITION, adaptive.TARGET]] += np.floor(later)
+    cell, W = np.ceil(record[adaptive.TARGET]) - 1, z * np.sqrt((sde.T - sde.t0) / 64)
+    kernel.check(np.concatenate([record, [np.ones_like(cell), cell], W, W[:, ::-1], z]))
+
+    def run(x: Array, blocks: Iterable[Array]) -> Run:
+        record, start = controller.start(x), 0
+        rows, W = work_rows(size + 2 + 4 * m, record), np.zeros((1, m, x.shape[1]))
+        lanes = np.empty((3, x.shape[1]), np.uint64)
+        for dW in blocks:
+            if not start:
+                keys = adaptive.bridge_keys(dW)
+            if len(W) <= len(dW):
+                W = np.concatenate([W[:1], dW])
+            address = kernel.native.address
+            drivers.adaptive_steps(address, rows, kernel.shared, record, keys, lanes, W, dW, start)
+            start += len(dW)
+        return controller.finish(record)
+
+    return run

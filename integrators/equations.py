@@ -1,0 +1,189 @@
+"""The general equation dX = f(t, X) dt + Σ gᵢ(t, X) dWᵢ."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from integrators.coefficients import Coefficient, Function, stack
+from integrators.inputs import Array, Time, frozen, one_of, real_array, real_number
+from integrators.noise import Structure, classify, combine, derivative
+
+
+@dataclass(frozen=True)
+class ClosedForm:
+    """A solution `value(t, W, x0, I)` that needs integrals along the Brownian path.
+
+    I = ∫ integrand(s, Wₛ) ds + ∫ noise_integrand(s, Wₛ) ∘ dW, with integrands of shape
+    `(k, paths)` and `(k, m, paths)`. W is the Brownian motion since t0, and x0 is `(d, paths)`.
+    """
+
+    value: Callable[..., Any]
+    integrand: Function | None = None
+    noise_integrand: Function | None = None
+
+    def __call__(self, t: float, W: Array, x0: Array, integral: Array | None = None) -> Array:
+        value = stack(self.value(t, W, x0, integral))
+        if value.shape != x0.shape and not (len(x0) == 1 and value.shape == x0.shape[1:]):
+            raise ValueError(f"exact returned shape {value.shape}; it must return {x0.shape}")
+        return value.reshape(x0.shape)
+
+
+class SDE:
+    """An equation from its drift `f(t, x) -> (d, paths)` and diffusion `-> (d, m, paths)`.
+
+    `x0` is `(d,)`, or `(d, paths)` for one initial value per path. With
+    `calculus="stratonovich"` the drift is read in that form; `self.drift` is always Itô's.
+    `jacobian(t, x)[i, j, k]` is ∂g[i, j]/∂x[k]; without it, differences take its place.
+    `exact` is `exact(t, W)`, `exact(t, W, x0)` or a `ClosedForm`, with W = W(t) − W(t0).
+    """
+
+    m: int
+
+    def __init__(
+        self,
+        drift: Function,
+        diffusion: Function,
+        x0: ArrayLike,
+        T: float,
+        *,
+        t0: float = 0.0,
+        exact: Callable[..., Any] | None = None,
+        jacobian: Function | None = None,
+        calculus: str = "ito",
+        name: str = "sde",
+    ) -> None:
+        self._describe(x0, t0, T, exact, calculus, name)
+        self._drift = self._coefficient("drift", drift, self.d)
+        self._diffusion = self._coefficient("diffusion", diffusion, self.d, None)
+        self.m = self._diffusion.shape[1]
+        self._jacobian = self._read_jacobian(jacobian)
+
+    def _describe(
+        self, x0: ArrayLike, t0: float, T: float, exact: Any, calculus: str, name: str
+    ) -> None:
+        self._set_start(x0, t0, T)
+        self.d = len(self.x0)
+        self.calculus = one_of("calculus", calculus, ("ito", "stratonovich"))
+        self.name = str(name)
+        self.exact = _read_exact(exact, per_path=self.x0.ndim == 2)
+
+    def _set_start(self, x0: ArrayLike, t0: float, T: float) -> None:
+        self.x0 = frozen(np.atleast_1d(real_array("x0", x0)))
+        if self.x0.ndim > 2 or not self.x0.size:
+            raise ValueError(f"x0 must have shape (d,) or (d, paths), got {self.x0.shape}")
+        self.t0, self.T = real_number("t0", t0), real_number("T", T)
+        if self.t0 >= self.T:
+            raise ValueError(f"T must be later than t0, got T = {self.T} and t0 = {self.t0}")
+
+    def _coefficient(self, name: str, function: Function, *shape: int | None) -> Coefficient:
+        return Coefficient(name, function, shape, self.x0, (self.t0, self.T))
+
+    def _read_jacobian(self, jacobian: Function | None) -> Coefficient | None:
+        if jacobian is None:
+            return None
+        return self._coefficient("jacobian", jacobian, self.d, self.m, self.d)
+
+    def __repr__(self) -> str:
+        kind = type(self).__name__
+        return f"<{kind} {self.name!r}: d={self.d}, m={self.m}, t in [{self.t0:g}, {self.T:g}]>"
+
+    def drift(self, t: Time, x: ArrayLike) -> Array:
+        """The whole drift in Itô form, `(d, paths)`."""
+        x = as_state(x)
+        drift = self._stated_drift(t, x)
+        return drift if self.calculus == "ito" else drift + self.ito_correction(t, x)
+
+    def stratonovich_drift(self, t: Time, x: ArrayLike) -> Array:
+        """The whole drift in Stratonovich form, `(d, paths)`."""
+        x = as_state(x)
+        drift = self._stated_drift(t, x)
+        return drift - self.ito_correction(t, x) if self.calculus == "ito" else drift
+
+    def _stated_drift(self, t: Time, x: Array) -> Array:
+        return self._drift(t, x)
+
+    def diffusion(self, t: Time, x: ArrayLike) -> Array:
+        """The whole diffusion, `(d, m, paths)`."""
+        return self._diffusion(t, as_state(x))
+
+    def noise(self, t: Time, x: Array, dW: Array) -> Array:
+        """Σ gᵢ ΔWᵢ."""
+        return combine(self.diffusion(t, x), dW)
+
+    def diffusion_derivative(self, t: Time, x: Array, direction: Array) -> Array:
+        """The derivative of every diffusion column along `direction`, `(d, m, paths)`."""
+        return derivative(self._diffusion, self._jacobian, t, x, direction)
+
+    def ito_correction(self, t: Time, x: Array) -> Array:
+        """½ Σ Dgᵢ gᵢ: the Itô drift less the Stratonovich one."""
+        g = self.diffusion(t, x)
+        terms = [self.diffusion_derivative(t, x, g[:, i])[:, i] for i in range(self.m)]
+        return 0.5 * sum(terms[1:], terms[0])
+
+    def milstein_term(self, t: Time, x: Array, h: Time, dW: Array) -> Array:
+        """½ Σᵢⱼ (Dgⱼ gᵢ)(ΔWᵢΔWⱼ − δᵢⱼh)."""
+        if self.m == 1:
+            return self.ito_correction(t, x) * (dW[0] * dW[0] - h)
+        along_noise = self.diffusion_derivative(t, x, self.noise(t, x, dW))
+        return 0.5 * combine(along_noise, dW) - h * self.ito_correction(t, x)
+
+    def norm(self, x: Array) -> Array:
+        """The size of each path's state, for taming, step control and errors."""
+        return np.abs(x[0]) if len(x) == 1 else np.sqrt((x * x).sum(axis=0))
+
+    @cached_property
+    def noise_structure(self) -> Structure:
+        return classify(self)
+
+    @property
+    def noise_class(self) -> str:
+        """The narrowest of additive, scalar, diagonal, commutative and noncommutative."""
+        return self.noise_structure.kind
+
+    def initial_states(self, paths: int) -> Array:
+        """A fresh `(d, paths)` array of initial values."""
+        if self.x0.ndim == 2 and self.x0.shape[1] not in (1, paths):
+            raise ValueError(f"x0 holds {self.x0.shape[1]} initial values, but paths is {paths}")
+        return np.broadcast_to(self.x0.reshape(self.d, -1), (self.d, paths)).astype(float, "C")
+
+    def for_paths(self, paths: slice) -> Self:
+        """The problem as some of its paths see it."""
+        if self.x0.ndim == 1 or self.x0.shape[1] == 1:
+            return self
+        other = copy.copy(self)
+        other.x0 = self.x0[:, paths]
+        return other
+
+    def restarted(self, x0: ArrayLike, t0: float, T: float) -> Self:
+        """The same coefficients from another start. The closed form does not carry over."""
+        other = copy.copy(self)
+        other._set_start(x0, t0, T)
+        if len(other.x0) != self.d:
+            raise ValueError(f"x0 must have {self.d} components, got shape {other.x0.shape}")
+        other.exact = None
+        return other
+
+
+def as_state(x: ArrayLike) -> Array:
+    return x if isinstance(x, np.ndarray) else np.atleast_1d(np.asarray(x, dtype=float))
+
+
+def _read_exact(exact: Any, per_path: bool) -> ClosedForm | None:
+    if exact is None or isinstance(exact, ClosedForm):
+        return exact
+    if not callable(exact):
+        raise TypeError(f"exact must be a function of (t, W) or a ClosedForm, got {exact!r:.80}")
+    required = [p for p in inspect.signature(exact).parameters.values() if p.default is p.empty]
+    if len(required) == 3:
+        return ClosedForm(lambda t, W, x0, integral: exact(t, W, x0))
+    if len(required) != 2:
+        raise TypeError(f"exact must take (t, W) or (t, W, x0), but it takes {len(required)}")
+    if per_path:
+        raise ValueError("with one x0 per path, exact must take them: write exact(t, W, x0)")
+    return ClosedForm(lambda t, W, x0, integral: exact(t, W))

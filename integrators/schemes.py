@@ -1,0 +1,176 @@
+"""The schemes. Each formula is written once, and serves NumPy and the compiled path alike."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from integrators import noise
+from integrators.equations import SDE
+from integrators.inputs import Array, Time, one_of, positive_number
+from integrators.semilinear import SemilinearSDE
+
+Step = Callable[[Any, Any, Array, Any, Array], Array]
+Tame = Callable[[Array], Array]
+
+
+def ei0(sde: SemilinearSDE, t: Time, x: Array, h: Time, dW: Array, tame: Tame) -> Array:
+    bracket = x + h * tame(sde.F(t, x))
+    if not sde.has_linear_noise:
+        bracket = bracket + sde.nonlinear_noise(t, x, h, dW)
+    return sde.flow(h, dW, bracket)
+
+
+def euler(sde: SDE, t: Time, x: Array, h: Time, dW: Array, tame: Tame) -> Array:
+    return x + h * tame(sde.drift(t, x)) + sde.noise(t, x, dW)
+
+
+def milstein(sde: SDE, t: Time, x: Array, h: Time, dW: Array, tame: Tame) -> Array:
+    return euler(sde, t, x, h, dW, tame) + sde.milstein_term(t, x, h, dW)
+
+
+def projected_milstein(
+    sde: SDE, t: Time, x: Array, h: Time, dW: Array, tame: Tame, alpha: float
+) -> Array:
+    return milstein(sde, t, x / np.maximum(1.0, h**alpha * sde.norm(x)), h, dW, tame)
+
+
+def semi_implicit_euler(
+    sde: SemilinearSDE, t: Time, x: Array, h: Time, dW: Array, tame: Tame
+) -> Array:
+    return sde.semigroup.resolvent(h, x + h * tame(sde.F(t, x)) + sde.noise(t, x, dW))
+
+
+def semi_implicit_milstein(
+    sde: SemilinearSDE, t: Time, x: Array, h: Time, dW: Array, tame: Tame
+) -> Array:
+    kick = sde.noise(t, x, dW) + sde.milstein_term(t, x, h, dW)
+    return sde.semigroup.resolvent(h, x + h * tame(sde.F(t, x)) + kick)
+
+
+def etd(sde: SemilinearSDE, t: Time, x: Array, h: Time, dW: Array, tame: Tame) -> Array:
+    forcing = sde.semigroup.phi(h, h * tame(sde.F(t, x)))
+    return sde.semigroup.exp(h, x + sde.noise(t, x, dW)) + forcing
+
+
+def exponential_milstein(
+    sde: SemilinearSDE, t: Time, x: Array, h: Time, dW: Array, tame: Tame
+) -> Array:
+    kick = sde.noise(t, x, dW) + sde.milstein_term(t, x, h, dW)
+    return sde.semigroup.exp(h, x + h * tame(sde.F(t, x)) + kick)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A built-in scheme. It is also a step function, `scheme(sde, t, x, h, dW)`.
+
+    `orders` is its strong order by noise class; a class that is missing is refused. An adaptive
+    scheme has `rho` = h_max / h_min, and tames only where it is held at h_min.
+    """
+
+    name: str
+    formula: Callable[..., Array] = field(repr=False)
+    orders: Mapping[str, float] = field(repr=False)
+    tamed: bool = False
+    rho: float | None = None
+    options: Mapping[str, float] = field(default_factory=dict)
+    needs: type[SDE] = field(default=SDE, repr=False)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def __call__(self, sde: SDE, t: Time, x: Array, h: Time, dW: Array) -> Array:
+        return self.step(sde, t, x, h, dW, taming=h if self.tamed else None)
+
+    def step(self, sde: SDE, t: Time, x: Array, h: Time, dW: Array, taming: Time | None) -> Array:
+        """One step, with the drift v replaced by v / (1 + taming·‖v‖)."""
+
+        def tame(v: Array) -> Array:
+            return v if taming is None else v * (1 / (1 + taming * sde.norm(v)))
+
+        return self.formula(sde, t, x, h, dW, tame, **self.options)
+
+    @property
+    def has_interpolant(self) -> bool:
+        return self.formula is ei0 and self.rho is None
+
+    def order(self, sde: SDE) -> float:
+        """The strong order that the scheme claims on this problem."""
+        self.require_suitable(sde)
+        if self.formula is ei0 and isinstance(sde, SemilinearSDE) and sde.has_linear_noise:
+            return 1.0
+        return self.orders[sde.noise_class]
+
+    def require_suitable(self, sde: SDE) -> None:
+        if not isinstance(sde, self.needs):
+            raise ValueError(
+                f"{self.name} needs a SemilinearSDE, which states A and B; "
+                "on a general SDE use tamed_milstein or tamed_euler"
+            )
+        if self.formula is ei0 and isinstance(sde, SemilinearSDE):
+            _ = sde.flow  # raises if the matrices do not commute
+        if "noncommutative" not in self.orders and sde.m > 1 and sde.noise_class not in self.orders:
+            structure = sde.noise_structure
+            raise ValueError(
+                f"{self.name} needs commutative noise, but diffusion columns {structure.pair} do "
+                f"not commute (relative commutator {structure.commutator:.3g}); use tamed_euler"
+            )
+
+
+_HALF = dict.fromkeys(noise.CLASSES, 0.5) | {"additive": 1.0}
+_FIRST = dict.fromkeys(noise.CLASSES[:-1], 1.0)
+_RHO = 32.0  # the paper leaves it open
+
+
+def _family(name: str, formula: Callable[..., Array], orders: Mapping[str, float]) -> list[Scheme]:
+    """A comparator for stiff semilinear problems: tamed at a fixed step, and adaptive."""
+    return [
+        Scheme(name, formula, orders, tamed=True, needs=SemilinearSDE),
+        Scheme(f"adaptive_{name}", formula, orders, rho=_RHO, needs=SemilinearSDE),
+    ]
+
+
+SCHEMES = {
+    scheme.name: scheme
+    for scheme in [
+        Scheme("ei0", ei0, _HALF, needs=SemilinearSDE),
+        Scheme("tamed_ei0", ei0, _HALF, tamed=True, needs=SemilinearSDE),
+        Scheme("adaptive_ei0", ei0, _HALF, rho=_RHO, needs=SemilinearSDE),
+        Scheme("euler", euler, _HALF),
+        Scheme("tamed_euler", euler, _HALF, tamed=True),
+        Scheme("milstein", milstein, _FIRST),
+        Scheme("tamed_milstein", milstein, _FIRST, tamed=True),
+        Scheme("projected_milstein", projected_milstein, _FIRST, options={"alpha": 0.25}),
+        Scheme("adaptive_milstein", milstein, _FIRST, rho=_RHO),
+        *_family("semi_implicit_euler", semi_implicit_euler, _HALF),
+        *_family("semi_implicit_milstein", semi_implicit_milstein, _FIRST),
+        *_family("etd", etd, _HALF),
+        *_family("exponential_milstein", exponential_milstein, _FIRST),
+    ]
+}
+
+
+def get_scheme(name: str, *, rho: float | None = None, alpha: float | None = None) -> Scheme:
+    """A built-in scheme by name. `rho` makes any of them adaptive; `alpha` sets a projection."""
+    scheme = SCHEMES[one_of("scheme", name, SCHEMES)]
+    if rho is not None:
+        if positive_number("rho", rho) < 1:
+            raise ValueError(f"rho is h_max / h_min and must be at least 1, got {rho}")
+        label = name if scheme.rho else f"adaptive_{name.removeprefix('tamed_')}"
+        scheme = replace(scheme, name=label, rho=float(rho), tamed=False)
+    if alpha is not None:
+        if "alpha" not in scheme.options:
+            raise ValueError(f"alpha belongs to projected_milstein, not to {name}")
+        scheme = replace(scheme, options={"alpha": positive_number("alpha", alpha)})
+    return scheme
+
+
+def as_step(scheme: str | Step) -> Step:
+    if isinstance(scheme, str):
+        return get_scheme(scheme)
+    if not callable(scheme):
+        raise TypeError(
+            f"scheme must be a name or a function step(sde, t, x, h, dW), got {scheme!r:.80}"
+        )
+    return scheme
