@@ -1,0 +1,78 @@
+"""Sessions: verify, tests, lint, types, adapters, package, calibrate and bench."""
+
+import sys
+from pathlib import Path
+
+import nox
+
+nox.options.sessions = ["lint", "types", "tests"]
+nox.options.reuse_venv = "yes"
+nox.options.default_venv_backend = "venv"
+
+# The release whose CPU build is enough; an open range would pull gigabytes of CUDA.
+TORCH = "torch==2.13.0"
+
+
+@nox.session
+def verify(session: nox.Session) -> None:
+    """Check the paper and write reports/index.html. Arguments after -- go to the command."""
+    session.install("-e", ".")
+    session.run("sdeverify", "paper", *session.posargs)
+
+
+@nox.session
+def tests(session: nox.Session) -> None:
+    """The test suite, on all cores."""
+    session.install("-e", ".[test]")
+    session.run("pytest", "-n", "auto", *session.posargs)
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    """Ruff's checks and formatting, on all code."""
+    session.install("ruff~=0.17.0")
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+
+
+@nox.session
+def types(session: nox.Session) -> None:
+    """Mypy, on the two packages."""
+    session.install("-e", ".", "mypy~=2.5")
+    session.run("mypy")
+
+
+@nox.session
+def adapters(session: nox.Session) -> None:
+    """The adapters against the real libraries. `-- audit` prints the table in the docs."""
+    session.install(TORCH, "-e", ".[test,diffrax,torchsde,sdeint]")
+    if session.posargs[:1] == ["audit"]:
+        session.run("python", "-m", "benchmarks.library_audit", *session.posargs[1:])
+    else:
+        session.run("pytest", "-n", "auto", "-m", "adapters", *session.posargs)
+
+
+@nox.session(reuse_venv=False)
+def package(session: nox.Session) -> None:
+    """A wheel and a git install must each run the command from another folder."""
+    source, scratch = Path.cwd(), Path(session.create_tmp()).resolve()
+    session.run("python", "-m", "pip", "wheel", "-q", "--no-deps", "-w", str(scratch), ".")
+    session.chdir(scratch)
+    for target in (str(next(scratch.glob("*.whl"))), f"git+{source.as_uri()}"):
+        session.run("python", "-m", "pip", "uninstall", "-qy", "sdeverify", stderr=sys.stdout)
+        session.install(target)
+        session.run("sdeverify", "paper", *(session.posargs or ["--only", "hiv"]))
+
+
+@nox.session
+def calibrate(session: nox.Session) -> None:
+    """Error rates of the verdicts over many seeds."""
+    session.install("-e", ".")
+    session.run("python", "-m", "benchmarks.calibrate", *session.posargs)
+
+
+@nox.session
+def bench(session: nox.Session) -> None:
+    """Speed and memory beside the peers. Run it on an idle machine."""
+    session.install("-e", ".[diffrax,sdeint]", "pyito")
+    session.run("python", "-m", "benchmarks.speed", *session.posargs)
