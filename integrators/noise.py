@@ -55,7 +55,7 @@ def sample_states(sde: "SDE", count: int) -> Array:
     return np.where(np.arange(count) % 2, shifted, x0 * np.exp(spread * z / 2))
 
 
-def second_order_terms(sde: "SDE", t: float, x: Array) -> Array:
+def second_order_terms(sde: "SDE", t: Time, x: Array) -> Array:
     """Dgⱼ gᵢ at index [i, :, j], shape (m, d, m, paths)."""
     g = sde.diffusion(t, x)
     return np.array([sde.diffusion_derivative(t, x, g[:, i]) for i in range(sde.m)])

@@ -69,11 +69,11 @@ def test_changed_globals_and_closures_are_seen_without_a_new_compile(monkeypatch
     [
         (lambda t, x: -x if t < 0.5 else x, "branches"),
         (lambda t, x: np.interp(x, [0, 1], [1, 0]), "does not compile"),
-        (lambda t, x: x.sum() / x.size - x, "disagreed"),
+        (lambda t, x: x[:, ::-1] - 2 * x, "disagreed"),
     ],
 )
 def test_fallback_says_why(F, reason):
-    run = solve(SemilinearSDE(0, 1, F, x0=1, T=1), "ei0", steps=1024, paths=4000, rng=0)
+    run = solve(SemilinearSDE(0, 1, F, x0=1, T=1), "tamed_ei0", steps=1024, paths=4000, rng=0)
     assert run.engine == "numpy"
     assert reason in run.fallback_reason
 

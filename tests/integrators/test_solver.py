@@ -55,7 +55,8 @@ def test_a_step_function_may_change_its_inputs():
 @pytest.mark.parametrize("engine", ["numpy", "compiled"])
 @pytest.mark.parametrize("scheme", ["euler", "adaptive_milstein"])
 def test_overflow_is_counted_not_hidden(scheme, engine):
-    run = solve(problems.ginzburg_landau(x0=[[1e100, 0.1]]), scheme, steps=16, rng=0, engine=engine)
+    sde = SDE(lambda t, x: -(x**3), lambda t, x: x**2, x0=[[1e10, 0.1]], T=1)
+    run = solve(sde, scheme, steps=16, rng=0, engine=engine)
     assert run.nonfinite == 1
     assert np.isfinite(run.final[0, 1])
 

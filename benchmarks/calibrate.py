@@ -1,0 +1,130 @@
+"""Error rates of `strong_order` at its defaults over many seeds, beside the ±0.3 rule."""
+
+import argparse
+import os
+import time
+from collections import Counter
+from collections.abc import Iterable
+from concurrent.futures import Executor, ProcessPoolExecutor
+from itertools import product
+from multiprocessing import get_context
+
+import numpy as np
+from statsmodels.stats.proportion import proportion_confint
+
+from benchmarks import sample_schemes, true_errors
+from benchmarks.catalogue import PROBLEMS, RIGHT, WRONG, Case
+from verification import strong_order, subjects
+from verification.context import derive_seed
+from verification.order.reference import choose_reference
+from verification.order.study import Study
+
+CASES = RIGHT | WRONG
+COVERED = {
+    "`tamed_ei0`, Ginzburg–Landau, σ = 2": Case("gl", "tamed_ei0"),
+    "`tamed_euler`, Ginzburg–Landau, σ = 2": Case("gl", "tamed_euler", 0.5),
+    "`milstein`, GBM": Case("gbm", "milstein"),
+}
+
+
+def usual_rule_accepts(case: Case, seed: int) -> bool:
+    """100 plain paths, 2⁵ to 2⁹ steps, and a slope within 0.3 of the claim."""
+    scheme, steps = subjects.read_subject(case.sde, case.scheme), [32, 64, 128, 256, 512]
+    reference = choose_reference(case.sde, "auto")
+    study = Study(case.sde, [scheme], ["numpy"], steps, 100, seed, reference, tilted=False)
+    with np.errstate(all="ignore"):
+        logs = np.log((study.measure().errors[0] ** 2).mean(axis=1)) / 2
+    return bool(np.isfinite(logs).all() and abs(slope(steps, np.exp(logs)) - case.order) <= 0.3)
+
+
+def slope(steps: Iterable[int], errors: np.ndarray) -> float:
+    return -np.polyfit(np.log(list(steps)), np.log(errors), 1)[0]
+
+
+def trial(job: tuple[str, int]) -> tuple[str, bool, bool]:
+    case, seed = CASES[job[0]], derive_seed(job[1], job[0])
+    result = strong_order(case.sde, case.scheme, case.order, rng=seed)
+    named = case.cause in result.reason
+    if result.verdict != ("pass" if job[0] in RIGHT else "fail") or not named:
+        print(f"  {job[0]}, rng={seed}: {result.verdict}. {result.reason}", flush=True)
+    return str(result.verdict), named, usual_rule_accepts(case, seed)
+
+
+def interval_of(job: tuple[str, int]) -> tuple[np.ndarray, tuple[float, float], str]:
+    case = COVERED[job[0]]
+    result = strong_order(case.sde, case.scheme, case.order, rng=derive_seed(job[1], job[0]))
+    return result.steps, result.interval, str(result.verdict)
+
+
+def rate(count: int, total: int) -> str:
+    low, high = proportion_confint(count, total, method="beta")
+    return f"{count}/{total} = {count / total:.2%} ({low:.2%} to {high:.2%})"
+
+
+def verdict_rates(pool: Executor, names: list[str], seeds: range, side: str) -> None:
+    jobs = list(product(names, seeds))
+    if not jobs:
+        return
+    outcomes = list(pool.map(trial, jobs))
+    verdicts, total = Counter(verdict for verdict, _, _ in outcomes), len(jobs)
+    accepted = sum(usual for _, _, usual in outcomes)
+    for verdict, usual in (("pass", accepted), ("fail", total - accepted)):
+        print(
+            f"| {side} schemes: {verdict} | {rate(verdicts[verdict], total)} | {rate(usual, total)} |"
+        )
+    causes = [
+        named for (name, _), (_, named, _) in zip(jobs, outcomes, strict=True) if CASES[name].cause
+    ]
+    if causes:
+        print(f"| the known cause is named | {rate(sum(causes), len(causes))} | |", flush=True)
+
+
+def coverage(pool: Executor, seeds: range) -> None:
+    batches = list(pool.map(true_errors.squared_errors_on_ginzburg_landau, range(500)))
+    truths = [*np.sqrt(np.mean(batches, axis=0)), true_errors.milstein_on_gbm(true_errors.LEVELS)]
+    for name, errors in zip(COVERED, truths, strict=True):
+        runs = list(pool.map(interval_of, product([name], seeds)))
+        known = [run for run in runs if run[0][-1] <= true_errors.LEVELS[-1]]
+        covered = sum(
+            low <= slope(steps, errors[true_errors.LEVELS.searchsorted(steps)]) <= high
+            for steps, (low, high), _ in known
+        )
+        verdicts = dict(Counter(verdict for _, _, verdict in runs))
+        print(f"| interval covers: {name} | {rate(covered, len(known))} | {verdicts} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--right", type=int, default=120, help="seeds for each right scheme")
+    parser.add_argument("--wrong", type=int, default=20, help="seeds for each wrong scheme")
+    parser.add_argument("--coverage", type=int, default=300, help="seeds for each coverage figure")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--only", default="", help="only cases whose name contains this")
+    options = parser.parse_args()
+
+    times = []
+    for seed in range(6):
+        start = time.perf_counter()
+        strong_order(PROBLEMS["gl"], sample_schemes.milstein, 1, rng=seed)
+        times.append(time.perf_counter() - start)
+    print("| Measure | sdeverify (95% interval) | ±0.3 rule |\n|---|---|---|")
+    print(f"| one verdict | {times[0]:.1f} s at first, then {np.median(times[1:]):.1f} s | |")
+
+    def seeds(count: int) -> range:
+        return range(options.first_seed, options.first_seed + count)
+
+    os.environ.update(SDEVERIFY_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        for side, cases, count in (
+            ("wrong", WRONG, options.wrong),
+            ("right", RIGHT, options.right),
+        ):
+            verdict_rates(
+                pool, [name for name in cases if options.only in name], seeds(count), side
+            )
+        if options.coverage:
+            coverage(pool, seeds(options.coverage))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,76 @@
+"""What a test runner lends to the checks that run under it: seeds, effort and a record."""
+
+import functools
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Outcome = TypeVar("Outcome")
+
+
+@dataclass
+class Context:
+    seed: int
+    effort: float = 1.0
+    results: list[Any] = field(default_factory=list)
+    seeds_given: int = 0
+
+
+_current: ContextVar[Context | None] = ContextVar("sdeverify_context", default=None)
+_inside_check: ContextVar[bool] = ContextVar("sdeverify_inside_check", default=False)
+
+
+@contextmanager
+def running_in(context: Context) -> Iterator[Context]:
+    token = _current.set(context)
+    try:
+        yield context
+    finally:
+        _current.reset(token)
+
+
+def derive_seed(seed: int, *labels: object) -> int:
+    """An independent seed for one named use of `seed`; 53 bits, which JSON readers keep exact."""
+    digest = hashlib.sha256("/".join(map(str, (seed, *labels))).encode()).digest()
+    return int.from_bytes(digest[:8]) >> 11
+
+
+def resolve_seed(rng: Any) -> int:
+    """The integer that replays a check. Without `rng`, a runner's seed comes before a fresh one."""
+    from integrators.inputs import as_seed
+
+    context = _current.get()
+    if rng is not None or context is None:
+        return as_seed(rng)
+    context.seeds_given += 1
+    return derive_seed(context.seed, context.seeds_given)
+
+
+def scaled_paths(paths: int) -> int:
+    """A default path count, times the runner's effort."""
+    context = _current.get()
+    return paths if context is None else max(32, round(paths * context.effort))
+
+
+def recorded(check: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+    """Hands a public check's result to the runner, unless it is a part of another check."""
+
+    @functools.wraps(check)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
+        import numpy as np
+
+        token = _inside_check.set(True)
+        try:
+            with np.errstate(all="ignore"):  # overflow is counted and reported, not warned of
+                result = check(*args, **kwargs)
+        finally:
+            _inside_check.reset(token)
+        if (context := _current.get()) is not None and not _inside_check.get():
+            context.results.append(result)
+        return result
+
+    return wrapper

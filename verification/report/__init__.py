@@ -1,0 +1,1 @@
+"""Renderers. They read the records that results give, and compute nothing."""

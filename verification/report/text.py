@@ -1,0 +1,38 @@
+"""One check as plain text, for assertion messages and `print`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+Record = Mapping[str, Any]
+
+
+def cell(value: Any) -> str:
+    if value is None:
+        return "–"
+    if isinstance(value, float):
+        return f"{value:.4g}" if 0.01 <= abs(value) < 1e4 or not value else f"{value:.2e}"
+    return str(value)
+
+
+def replay(record: Record) -> str:
+    """The seed and settings, as keyword arguments."""
+    settings = dict(record.get("settings", {}))
+    if record.get("seed") is not None:
+        settings["rng"] = record["seed"]
+    return ", ".join(f"{name}={value!r}" for name, value in settings.items())
+
+
+def table_lines(table: Record) -> list[str]:
+    rows = [table["columns"], *([cell(value) for value in row] for row in table["rows"])]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def describe(record: Record) -> str:
+    lines = [f"{record['verdict'].upper()}: {record['statement']}", record["reason"]]
+    for table in record["tables"]:
+        lines += ["", *(f"  {line}" for line in table_lines(table))]
+    lines += ["", *record["notes"]]
+    if settings := replay(record):
+        lines.append(f"Replay with: {settings}")
+    return "\n".join(lines).rstrip()

@@ -1,0 +1,101 @@
+"""Norms and slopes from samples whose levels share their paths. Nothing here knows of SDEs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from integrators.inputs import Array
+
+# The chance of a false "fail" that one statistical test is allowed. A report runs fewer than a
+# hundred such tests, which keeps it under one in a thousand as a whole.
+FALSE_ALARM = 1e-5
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value with its standard error, and the degrees of freedom that the error deserves."""
+
+    value: float
+    error: float
+    freedom: float
+
+    def interval(self, confidence_level: float = 0.95) -> tuple[float, float]:
+        reach = float(stdtrit(self.freedom, (1 + confidence_level) / 2)) * self.error
+        return self.value - reach, self.value + reach
+
+    def surely_below(self, bound: float, false_alarm: float = FALSE_ALARM) -> bool:
+        return self.interval(1 - 2 * false_alarm)[1] < bound
+
+    def surely_above(self, bound: float, false_alarm: float = FALSE_ALARM) -> bool:
+        return self.interval(1 - 2 * false_alarm)[0] > bound
+
+
+def estimate(value: float, influence: Array) -> Estimate:
+    """From each path's influence on the value, which makes the path the unit of sampling.
+
+    When a few paths carry the variance it is itself uncertain. Satterthwaite's rule turns that
+    into fewer degrees of freedom, and so a wider interval.
+    """
+    n = len(influence)
+    squares = (influence - influence.mean()) ** 2
+    total = squares.sum()
+    if not total > 0:
+        return Estimate(float(value), float(total), n - 1)
+    freedom = 2 / max(((squares / total) ** 2).sum() - 1 / n, 2 / n)
+    return Estimate(float(value), float(np.sqrt(total / (n * (n - 1)))), min(freedom, n - 1))
+
+
+def mean(samples: Array) -> Estimate:
+    return estimate(samples.mean(), samples)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """One positive quantity per level, and each path's influence on its logarithm."""
+
+    values: Array
+    influence: Array  # (levels, paths)
+
+    def __getitem__(self, chosen: Any) -> "Levels":
+        return Levels(self.values[chosen], self.influence[chosen])
+
+    def log(self, level: int) -> Estimate:
+        return estimate(np.log(self.values[level]), self.influence[level])
+
+    def intervals(self, confidence_level: float = 0.95) -> tuple[Array, Array]:
+        bounds = [self.log(k).interval(confidence_level) for k in range(len(self.values))]
+        low, high = np.exp(np.reshape(bounds, (-1, 2)).T)
+        return low, high
+
+    def slope(self, x: Any) -> Estimate:
+        """The least-squares slope of log value on log x."""
+        from statsmodels.regression.linear_model import OLS
+
+        if len(x) < 2 or not (np.isfinite(self.values) & (self.values > 0)).all():
+            return Estimate(np.nan, np.nan, 1)
+        model = OLS(np.log(self.values), np.column_stack([np.ones(len(x)), np.log(x)]))
+        slope = model.fit().params[1]
+        return estimate(slope, model.pinv_wexog[1] @ self.influence)
+
+    def carrying_paths(self) -> Array:
+        """Kish's effective number of paths at each level."""
+        return self.influence.sum(axis=1) ** 2 / (self.influence**2).sum(axis=1)
+
+
+def lp_norms(sizes: Array, p: float, weights: Array | float = 1.0) -> Levels:
+    """(E sizeᵖ)^(1/p) for each row of `sizes`; not finite if any path of the row is not."""
+    with np.errstate(all="ignore"):
+        scale = sizes.max(axis=1, keepdims=True)  # keeps the powers from overflowing
+        terms = weights * (sizes / np.where(scale > 0, scale, 1)) ** p
+        means = terms.mean(axis=1, keepdims=True)
+        influence = np.where(means > 0, terms / (p * means), 0.0)
+        return Levels((scale * means ** (1 / p))[:, 0], influence)
+
+
+def holm_rejections(p_values: Any, false_alarm: float = FALSE_ALARM) -> Array:
+    """Which hypotheses fall, with `false_alarm` as the chance of any wrong rejection."""
+    from statsmodels.stats.multitest import multipletests
+
+    return multipletests(p_values, alpha=false_alarm, method="holm")[0]

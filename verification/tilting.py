@@ -1,0 +1,82 @@
+"""Importance sampling: half of the paths are pushed along a window of time, and reweighted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp, ndtr
+
+from integrators import BrownianPaths
+from integrators.inputs import Array
+from verification.context import derive_seed
+
+_CELLS = 16
+_PUSH = 3.5
+
+
+@dataclass(frozen=True)
+class Tilts:
+    """Pushes of `size` standard deviations on steps `start` to `stop` of noise `component`.
+
+    A path takes none of them with chance one half, so no weight exceeds 2.
+    """
+
+    start: Array
+    stop: Array
+    component: Array
+    size: Array
+    chance: Array
+
+    def sample(self, noise: BrownianPaths, chunk: slice) -> tuple[Array, Array, Array]:
+        """A chunk's increments, their log-weights, and each path's push (−1 for none)."""
+        dW, h = noise[chunk].increments(), noise.duration / noise.steps
+        dice = BrownianPaths(steps=1, paths=noise.paths, rng=derive_seed(noise.seed, "tilt"))
+        uniform = ndtr(dice[chunk].increments()[0, 0])
+        edges = 0.5 + 0.5 * np.cumsum(np.r_[0, self.chance[:-1]])
+        choice = np.searchsorted(edges, uniform, side="right") - 1
+        length = self.stop - self.start
+        for k in np.unique(choice[choice >= 0]):
+            window = dW[self.start[k] : self.stop[k], self.component[k]]
+            window[:, choice == k] += self.size[k] * np.sqrt(h / length[k])
+
+        cuts = np.unique(np.r_[0, self.start, self.stop])
+        pieces = [dW[a:b].sum(axis=0) for a, b in zip(cuts, cuts[1:], strict=False)]
+        W = np.cumsum([np.zeros_like(dW[0]), *pieces], axis=0)
+        rise = W[cuts.searchsorted(self.stop), self.component]
+        rise = rise - W[cuts.searchsorted(self.start), self.component]
+        size = self.size[:, None]
+        log_ratios = size * rise / np.sqrt(h * length)[:, None] - size**2 / 2
+        pushed = logsumexp(log_ratios + np.log(self.chance)[:, None], axis=0)
+        return dW, np.log(2) - np.logaddexp(0, pushed), choice
+
+
+def _both_ways(windows: list[tuple[int, int, float, float]], m: int) -> Tilts:
+    rows = [
+        (start, stop, j, sign * size, chance)
+        for start, stop, size, chance in windows
+        for j in range(min(m, 8))  # with more noises, the pushes would be spread too thin
+        for sign in (1, -1)
+    ]
+    start, stop, component, size, chance = map(np.array, zip(*rows, strict=True))
+    return Tilts(start, stop, component, size, chance / chance.sum())
+
+
+def window_tilts(steps: int, m: int) -> Tilts:
+    """Moderate pushes anywhere in time: they find the excursions that carry an error's norm."""
+    cells = min(_CELLS, steps)
+    cuts = np.arange(cells + 1) * steps // cells
+    lengths = sorted({min(length, cells) for length in (2, 4, 8, 12, 16)})
+    return _both_ways(
+        [
+            (cuts[k], cuts[k + length], _PUSH, 1 / (cells - length + 1))
+            for length in lengths
+            for k in range(cells - length + 1)
+        ],
+        m,
+    )
+
+
+def opening_tilts(steps: int, m: int) -> Tilts:
+    """Pushes of every size on the first few steps: they find the rare paths that blow up."""
+    lengths = sorted({min(2**k, steps) for k in range(steps.bit_length() + 1)})
+    sizes = (2, 4, 6, 8, 11, 15, 20, 30, 50, 100, 200, 400)
+    return _both_ways([(0, length, size, 1.0) for length in lengths for size in sizes], m)
