@@ -70,7 +70,8 @@ def verdict_rates(pool: Executor, names: list[str], seeds: range, side: str) -> 
     accepted = sum(usual for _, _, usual in outcomes)
     for verdict, usual in (("pass", accepted), ("fail", total - accepted)):
         print(
-            f"| {side} schemes: {verdict} | {rate(verdicts[verdict], total)} | {rate(usual, total)} |"
+            f"| {side} schemes: {verdict} | "
+            f"{rate(verdicts[verdict], total)} | {rate(usual, total)} |"
         )
     causes = [
         named for (name, _), (_, named, _) in zip(jobs, outcomes, strict=True) if CASES[name].cause

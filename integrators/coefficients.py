@@ -106,7 +106,7 @@ class Coefficient:
             found = shape[:-1] if len(shape) > len(wanted) and shape[-1] == 1 else shape
         else:
             found = shape[:-1] if other == (*shape[:-1], paths + 1) else (-1,) * 4
-        if d == 1 and len(found) < len(wanted):  # a scalar equation may leave out its unit axes
+        if wanted[0] == 1 and len(found) < len(wanted):  # a scalar may leave out its unit axes
             noises = [length for length in found if length != 1] or [1]
             found = (1, *noises, 1)[: len(wanted)] if len(wanted) > 1 else (1,)
         if len(found) == len(wanted) and all(

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from verification.assumption import drift_conditions
     from verification.efficiency import work_precision
-    from verification.laws import brownian_source, final_law
+    from verification.laws import final_law
     from verification.moments import moment_bound
     from verification.order.audit import audit
     from verification.order.strong import assert_strong_order, strong_order
     from verification.order.weak import weak_order
     from verification.results import InconclusiveError, Result, Verdict
+    from verification.sources import brownian_source
     from verification.subjects import claims, from_solver
 
 _HOMES = {
@@ -23,7 +24,7 @@ _HOMES = {
     "Verdict": "results",
     "assert_strong_order": "order.strong",
     "audit": "order.audit",
-    "brownian_source": "laws",
+    "brownian_source": "sources",
     "claims": "subjects",
     "final_law": "laws",
     "from_solver": "subjects",
@@ -43,10 +44,10 @@ __all__ = [
     "audit",
     "brownian_source",
     "claims",
+    "drift_conditions",
     "final_law",
     "from_solver",
     "moment_bound",
-    "drift_conditions",
     "strong_order",
     "weak_order",
     "work_precision",

@@ -2,8 +2,9 @@
 
 import functools
 import hashlib
+import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, ParamSpec, TypeVar
@@ -17,7 +18,6 @@ class Context:
     seed: int
     effort: float = 1.0
     results: list[Any] = field(default_factory=list)
-    seeds_given: int = 0
 
 
 _current: ContextVar[Context | None] = ContextVar("sdeverify_context", default=None)
@@ -44,16 +44,24 @@ def resolve_seed(rng: Any) -> int:
     from integrators.inputs import as_seed
 
     context = _current.get()
-    if rng is not None or context is None:
-        return as_seed(rng)
-    context.seeds_given += 1
-    return derive_seed(context.seed, context.seeds_given)
+    return as_seed(rng) if rng is not None or context is None else context.seed
 
 
 def scaled_paths(paths: int) -> int:
     """A default path count, times the runner's effort."""
     context = _current.get()
     return paths if context is None else max(32, round(paths * context.effort))
+
+
+def _within_thread_budget() -> AbstractContextManager[Any]:
+    """Holds BLAS to SDEVERIFY_THREADS too, while a check runs."""
+    if not os.environ.get("SDEVERIFY_THREADS"):
+        return nullcontext()
+    from threadpoolctl import threadpool_limits
+
+    from integrators.threads import thread_count
+
+    return threadpool_limits(thread_count())
 
 
 def recorded(check: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
@@ -63,13 +71,16 @@ def recorded(check: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
         import numpy as np
 
+        if _inside_check.get():
+            return check(*args, **kwargs)
         token = _inside_check.set(True)
         try:
-            with np.errstate(all="ignore"):  # overflow is counted and reported, not warned of
+            # Overflow is counted and reported, so a warning would only repeat it.
+            with np.errstate(all="ignore"), _within_thread_budget():
                 result = check(*args, **kwargs)
         finally:
             _inside_check.reset(token)
-        if (context := _current.get()) is not None and not _inside_check.get():
+        if (context := _current.get()) is not None:
             context.results.append(result)
         return result
 

@@ -1,0 +1,136 @@
+"""The pytest plugin. Every pytest run loads it, so it imports nothing heavy until a check runs."""
+
+import os
+import random
+from collections.abc import Generator
+from pathlib import Path
+from typing import Any
+
+import pytest
+
+from verification.context import Context, derive_seed, running_in
+
+_EFFORTS = {"quick": 0.25, "default": 1.0, "thorough": 4.0}
+_SEED = pytest.StashKey[int]()
+_CONTEXT = pytest.StashKey[Context]()
+
+
+def _replay_options(config: pytest.Config) -> str:
+    return f"--sde-seed={config.stash[_SEED]} --sde-effort={config.getoption('--sde-effort')}"
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    group = parser.getgroup("sdeverify")
+    group.addoption(
+        "--sde-seed",
+        default="0",
+        metavar="N|random",
+        help="the seed from which each test's own is derived (default: 0)",
+    )
+    group.addoption(
+        "--sde-effort",
+        default="default",
+        choices=list(_EFFORTS),
+        help="a quarter of the default number of paths, all of it, or four times as many",
+    )
+    group.addoption("--sde-report", metavar="DIR", help="write index.html and results.json there")
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    if (worker := getattr(config, "workerinput", None)) is not None:
+        config.stash[_SEED] = worker["sde_seed"]
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        os.environ.setdefault(
+            "SDEVERIFY_THREADS", str(max(1, (cores or 1) // worker["workercount"]))
+        )
+        return
+    seed = config.getoption("--sde-seed")
+    if seed != "random" and not seed.isdecimal():
+        raise pytest.UsageError(
+            f"--sde-seed takes a non-negative integer or 'random', got {seed!r}"
+        )
+    config.stash[_SEED] = random.SystemRandom().randrange(2**32) if seed == "random" else int(seed)
+    folder = config.getoption("--sde-report")
+    if folder and Path(folder).is_file():
+        raise pytest.UsageError(f"--sde-report takes a folder, but {folder} is a file")
+    config.pluginmanager.register(_Collector(config))
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_configure_node(node: Any) -> None:
+    node.workerinput["sde_seed"] = node.config.stash[_SEED]
+
+
+@pytest.fixture
+def sde_seed(request: pytest.FixtureRequest) -> int:
+    """The seed that checks in this test use when they are given no `rng`."""
+    return request.node.stash[_CONTEXT].seed
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item: pytest.Item) -> Generator[None, object, object]:
+    nodeid = item.nodeid
+    if getattr(item.config.option, "loadgroup", False) and item.get_closest_marker("xdist_group"):
+        nodeid = nodeid.rpartition("@")[0]  # xdist appends the group, which a serial run lacks
+    seed = derive_seed(item.config.stash[_SEED], nodeid)
+    item.stash[_CONTEXT] = Context(seed, _EFFORTS[item.config.getoption("--sde-effort")])
+    with running_in(item.stash[_CONTEXT]):
+        return (yield)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, Any]:
+    report = yield
+    context = item.stash.get(_CONTEXT, None)
+    if context is None or not context.results:
+        return report
+    # Attributes of a report travel from an xdist worker to the controller.
+    report.sde_checks = [result.to_dict() for result in context.results]
+    context.results.clear()
+    if report.failed:
+        options = _replay_options(item.config)
+        lines = [
+            f"{check['verdict']}: {check['id']}: {check['reason']}"
+            for check in report.sde_checks[-5:]
+        ]
+        report.sections.append(
+            ("sdeverify", "\n".join([*lines, f"Replay: pytest '{item.nodeid}' {options}"]))
+        )
+    return report
+
+
+class _Collector:
+    """Gathers the checks of all tests in the process that writes the summary."""
+
+    def __init__(self, config: pytest.Config) -> None:
+        self._config = config
+        self._checks: list[dict[str, Any]] = []
+        self._undecided: list[str] = []
+        self._written: Path | None = None
+
+    def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
+        for check in getattr(report, "sde_checks", ()):
+            self._checks.append(check | {"section": report.nodeid})
+            if report.passed and check["verdict"] == "inconclusive":
+                self._undecided.append(f"{report.nodeid}: {check['reason']}")
+
+    def pytest_sessionfinish(self) -> None:
+        if folder := self._config.getoption("--sde-report"):
+            from verification.report.store import new_report, save
+
+            checks = sorted(self._checks, key=lambda check: check["section"])
+            command = f"pytest {_replay_options(self._config)}"
+            report = new_report("SDE checks in the test suite", command, checks)
+            self._written = save(report, self._config.invocation_params.dir / folder)
+
+    def pytest_terminal_summary(self, terminalreporter: Any) -> None:
+        if self._undecided:
+            terminalreporter.section(
+                "sdeverify: inconclusive checks in tests that passed", yellow=True
+            )
+            for line in dict.fromkeys(self._undecided):
+                terminalreporter.line(line)
+        if self._checks and self._config.getoption("--sde-seed") == "random":
+            terminalreporter.line(f"sdeverify ran with --sde-seed={self._config.stash[_SEED]}")
+        if self._written:
+            terminalreporter.line(f"sdeverify report: {self._written}")

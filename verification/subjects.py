@@ -154,7 +154,8 @@ def run(
     """One run on the given noise. `options` go to `solve`; a solver takes none."""
     if isinstance(scheme, Solver):
         return Run(scheme(sde, dW if isinstance(dW, np.ndarray) else dW.increments(), H))
-    done = solve(sde, scheme, dW=dW, **{"engine": "numpy"} | options)
+    options.setdefault("engine", "numpy")
+    done = solve(sde, scheme, dW=dW, **options)
     return Run(done.final, done.trajectory, done.times, done.step_counts, done.backstop_counts)
 
 

@@ -1,6 +1,7 @@
 """Importance sampling: half of the paths are pushed along a window of time, and reweighted."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import logsumexp, ndtr
@@ -11,6 +12,8 @@ from verification.context import derive_seed
 
 _CELLS = 16
 _PUSH = 3.5
+
+Push = tuple[int, int, float, float]  # start, stop, size and chance
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Tilts:
             window[:, choice == k] += self.size[k] * np.sqrt(h / length[k])
 
         cuts = np.unique(np.r_[0, self.start, self.stop])
-        pieces = [dW[a:b].sum(axis=0) for a, b in zip(cuts, cuts[1:], strict=False)]
+        pieces = [dW[a:b].sum(axis=0) for a, b in pairwise(cuts)]
         W = np.cumsum([np.zeros_like(dW[0]), *pieces], axis=0)
         rise = W[cuts.searchsorted(self.stop), self.component]
         rise = rise - W[cuts.searchsorted(self.start), self.component]
@@ -49,7 +52,7 @@ class Tilts:
         return dW, np.log(2) - np.logaddexp(0, pushed), choice
 
 
-def _both_ways(windows: list[tuple[int, int, float, float]], m: int) -> Tilts:
+def _both_ways(windows: list[Push], m: int) -> Tilts:
     rows = [
         (start, stop, j, sign * size, chance)
         for start, stop, size, chance in windows
@@ -60,23 +63,26 @@ def _both_ways(windows: list[tuple[int, int, float, float]], m: int) -> Tilts:
     return Tilts(start, stop, component, size, chance / chance.sum())
 
 
-def window_tilts(steps: int, m: int) -> Tilts:
-    """Moderate pushes anywhere in time: they find the excursions that carry an error's norm."""
+def _windows(steps: int) -> list[Push]:
     cells = min(_CELLS, steps)
     cuts = np.arange(cells + 1) * steps // cells
     lengths = sorted({min(length, cells) for length in (2, 4, 8, 12, 16)})
-    return _both_ways(
-        [
-            (cuts[k], cuts[k + length], _PUSH, 1 / (cells - length + 1))
-            for length in lengths
-            for k in range(cells - length + 1)
-        ],
-        m,
-    )
+    return [
+        (cuts[k], cuts[k + length], _PUSH, 1 / (len(lengths) * (cells - length + 1)))
+        for length in lengths
+        for k in range(cells - length + 1)
+    ]
 
 
-def opening_tilts(steps: int, m: int) -> Tilts:
-    """Pushes of every size on the first few steps: they find the rare paths that blow up."""
+def window_tilts(steps: int, m: int) -> Tilts:
+    """Moderate pushes anywhere in time: they find the excursions that carry a norm."""
+    return _both_ways(_windows(steps), m)
+
+
+def hunting_tilts(steps: int, m: int) -> Tilts:
+    """Those, and pushes of every size on the first steps: they find the paths that blow up."""
     lengths = sorted({min(2**k, steps) for k in range(steps.bit_length() + 1)})
     sizes = (2, 4, 6, 8, 11, 15, 20, 30, 50, 100, 200, 400)
-    return _both_ways([(0, length, size, 1.0) for length in lengths for size in sizes], m)
+    chance = 1 / (len(lengths) * len(sizes))
+    openings = [(0, length, float(size), chance) for length in lengths for size in sizes]
+    return _both_ways(_windows(steps) + openings, m)

@@ -31,6 +31,7 @@ def audit(
     expected: Claim | None = None,
     *,
     problems: Sequence[SDE] | None = None,
+    steps: Sequence[int] | None = None,
     paths: int | None = None,
     rng: Rng = None,
     executor: Executor | None = None,
@@ -53,7 +54,7 @@ def audit(
     if not claimed:
         raise ValueError(f"no problem has a class of noise that {name} claims an order for")
 
-    options: dict[str, Any] = {"paths": paths, "executor": executor}
+    options: dict[str, Any] = {"steps": steps, "paths": paths, "executor": executor}
     options["false_alarm"] = FALSE_ALARM / len(claimed)
     results = [
         strong_order(sde, subject, order, rng=derive_seed(seed, k), **options)
@@ -79,7 +80,7 @@ def audit(
         reason=reason,
         summary=f"{sum(map(bool, results))} of {len(results)} pass",
         seed=seed,
-        settings={"expected": expected, "paths": paths},
+        settings={"expected": expected, "steps": steps, "paths": paths},
         notes=notes,
         tables=[Table(["problem", "noise", "claimed", "slope", "verdict"], rows)],
         plots=[Plot("step h", "RMSE at T", series)],

@@ -1,4 +1,4 @@
-"""Names the cause of a local defect, if one of the equation's own terms explains nearly all of it."""
+"""Names the cause of a local defect, if one of the equation's terms explains nearly all of it."""
 
 from collections.abc import Callable, Iterator
 
@@ -40,7 +40,7 @@ def _fit(windows: Windows, defect: Defect, terms: list[Array], power: float) -> 
         fitted = np.linalg.lstsq(design[rows], target[rows], rcond=1e-9)[0]
         left = np.linalg.norm(target[rows] - design[rows] @ fitted) / np.linalg.norm(target[rows])
         if left < best:
-            best, coefficients = left, fitted
+            best, coefficients = float(left), fitted
     return coefficients
 
 

@@ -61,7 +61,8 @@ def _judge_floor(ladder: Ladder, local: Local) -> Finding:
         )
     return Verdict.INCONCLUSIVE, (
         "Fewer than three levels stand clear of the reference's own error "
-        f"({ladder.reference_error:.1e}). Coarser steps, or a closed form as exact=, would settle it."
+        f"({ladder.reference_error:.1e}). Coarser steps, or a closed form "
+        "as exact=, would settle it."
     )
 
 

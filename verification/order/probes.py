@@ -110,6 +110,6 @@ def quadrature_nodes(dimensions: int, groups: int, rng: np.random.Generator) -> 
     With their negatives, each group's points integrate every cubic exactly. So a mean error is
     found without sampling noise, in any dimension.
     """
-    points = max(dimensions, 6)
+    points = dimensions + 2  # with no spare dimension, all points would have the same norm
     rotations = np.linalg.qr(rng.standard_normal((groups, points, points)))[0]
     return np.sqrt(points) * rotations[:, :dimensions].swapaxes(0, 1)

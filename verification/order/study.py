@@ -89,7 +89,7 @@ class Study:
         widest = 512 if set(self.engines) == {"compiled"} else 2048
         width = max(1, min(widest, _CHUNK_FLOATS // per_path))
         if self.sde.d >= 32:
-            width = min(128, max(width, 8 * _CHUNK_FLOATS // per_path))
+            width = min(64, max(width, 8 * _CHUNK_FLOATS // per_path))
         parts = list(map_chunks(self._measure_chunk, self.paths, width, executor))
         names = [item.name for item in fields(Measurements)]
         return Measurements(*(np.concatenate([getattr(p, n) for p in parts], -1) for n in names))

@@ -21,8 +21,8 @@ from verification.results import Plot, Series, Table, Verdict, slope_guide
 from verification.statistics import Estimate, Levels
 from verification.subjects import SchemeLike
 
-_LADDER = (4, 8, 16, 32, 64, 128)
-_PATHS = 16384
+_LADDER = (2, 4, 8, 16, 32, 64, 128)
+_PATHS = 32768
 _CLEAR = 5  # standard errors by which a bias must stand out to count as measured
 _MARGIN = 0.35
 

@@ -24,7 +24,7 @@ _COARSEST_PRECISION = 2e-6
 
 @dataclass(frozen=True)
 class Nodes:
-    """Standardised increments and areas, `(steps, m, nodes)`: groups, a far node, then negatives."""
+    """Standardised increments and areas, `(steps, m, nodes)`: groups, a far node, negatives."""
 
     xi: Array
     eta: Array | None
@@ -33,7 +33,9 @@ class Nodes:
     def draw(steps: int, m: int, with_areas: bool, rng: np.random.Generator) -> "Nodes":
         dimensions = steps * m * (1 + with_areas)
         groups = quadrature_nodes(dimensions, _GROUPS, rng).reshape(dimensions, -1)
-        half = np.column_stack([groups, _FAR_NODE * rng.choice([-1.0, 1.0], dimensions)])
+        # The far node pushes the same way at every step, so whatever can add up does.
+        far = np.tile(_FAR_NODE * (-0.9) ** np.arange(m), dimensions // m)
+        half = np.column_stack([groups, far])
         both = np.hstack([half, -half]).reshape(1 + with_areas, steps, m, -1)
         return Nodes(both[0], both[1] / np.sqrt(12) if with_areas else None)
 
@@ -148,7 +150,7 @@ class Windows:
         # A randomised scheme has a noisy mean, which must stand clear of the groups' scatter.
         scatter = self._group_means.std(axis=-1, ddof=1) / np.sqrt(_GROUPS)
         floors["mean"] = np.maximum(floors["mean"], stdtrit(_GROUPS - 1, 1 - 1e-4) * scatter)
-        found = []
+        found: list[tuple[int, int, Defect]] = []
         for part, errors in self.parts.items():
             required = order + (1.0 if part == "mean" else 0.5)
             defect = find_defect(part, errors, floors[part], required)

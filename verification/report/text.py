@@ -19,7 +19,7 @@ def replay(record: Record) -> str:
     settings = dict(record.get("settings", {}))
     if record.get("seed") is not None:
         settings["rng"] = record["seed"]
-    return ", ".join(f"{name}={value!r}" for name, value in settings.items())
+    return ", ".join(f"{name}={value!r}" for name, value in settings.items() if value is not None)
 
 
 def table_lines(table: Record) -> list[str]:

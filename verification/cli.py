@@ -1,0 +1,152 @@
+"""The `sdeverify` command. It imports what a subcommand needs only when that one runs."""
+
+import argparse
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+_BAD_INPUT, _INTERRUPTED = 2, 130
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"must be a non-negative integer, got {text!r}")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="sdeverify",
+        description="Does this SDE scheme do what it claims?",
+        epilog=(
+            "exit status: 0 all as expected, 1 a check failed, 2 bad usage or input, 3 inconclusive"
+        ),
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+    paper = commands.add_parser("paper", help="check Erdogan and Lord's paper, claim by claim")
+    paper.add_argument("--full", action="store_true", help="run at the paper's size")
+    paper.add_argument(
+        "--only",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="run only these experiments",
+    )
+    paper.add_argument("--list", action="store_true", help="name the experiments and stop")
+    check = commands.add_parser("check", help="verify the schemes and problems in a Python file")
+    check.add_argument("file", type=Path, metavar="FILE.py")
+    for command in (paper, check):
+        command.add_argument(
+            "--out",
+            type=Path,
+            default=Path("reports"),
+            metavar="DIR",
+            help="where to write (default: reports)",
+        )
+        command.add_argument(
+            "--seed", type=_seed, default=0, help="the seed of the run (default: 0)"
+        )
+        command.add_argument(
+            "--scheduler", metavar="ADDRESS", help="a Dask scheduler to run the studies on"
+        )
+    report = commands.add_parser("report", help="render saved results again")
+    report.add_argument("file", type=Path, metavar="results.json")
+    report.add_argument(
+        "--out", type=Path, metavar="DIR", help="where to write (default: beside the file)"
+    )
+    report.add_argument(
+        "--markdown", action="store_true", help="write README.md and figures in place of index.html"
+    )
+    return parser
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[Executor | None]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError(
+            '--scheduler needs Dask: install sdeverify with the extra "[dask]"'
+        ) from None
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"no Dask scheduler answers at {address}: {error}") from None
+    with client:
+        yield client.get_executor(pure=False)
+
+
+def _require_writable(folder: Path) -> None:
+    """Finds out before a long run, not after it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise ValueError(
+            f"--out must be a folder that can be written, but {folder} is not: {error.strerror}"
+        ) from None
+
+
+def _render(options: argparse.Namespace) -> tuple[dict[str, Any], Path]:
+    from verification.report import html, markdown, store
+
+    report, out = store.load(options.file), options.out or options.file.parent
+    try:
+        files = (
+            markdown.render_markdown(report)
+            if options.markdown
+            else {"index.html": html.render_page(report)}
+        )
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"{options.file} holds a damaged record ({error!r})") from None
+    page = out / list(files)[-1]
+    if out.resolve() != options.file.resolve().parent:
+        files["results.json"] = store.as_json(report)
+    store.write_whole(out, files)
+    return report, page
+
+
+def _verify(options: argparse.Namespace) -> tuple[dict[str, Any], Path]:
+    _require_writable(options.out)
+    with _cluster(options.scheduler) as executor:
+        if options.command == "paper":
+            from verification.paper.runner import run_paper
+
+            report = run_paper(options.out, options.seed, options.full, options.only, executor)
+            return report, options.out / "index.html"
+        from verification.report.store import save
+        from verification.userfile import check_file
+
+        report = check_file(options.file, options.seed, executor)
+        return report, save(report, options.out)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    if getattr(options, "list", False):
+        from verification.paper.runner import EXPERIMENTS
+
+        print("\n".join(EXPERIMENTS))
+        return 0
+    try:
+        report, page = _render(options) if options.command == "report" else _verify(options)
+    except KeyboardInterrupt:
+        resume = " Run the same command to resume." if options.command == "paper" else ""
+        print(f"\nInterrupted; any earlier report is untouched.{resume}", file=sys.stderr)
+        return _INTERRUPTED
+    except (OSError, ValueError) as error:
+        print(f"sdeverify: {error}", file=sys.stderr)
+        return _BAD_INPUT
+    from verification.report.terminal import print_report
+
+    print_report(report)
+    print(f"Report: {page}")
+    return report["exit_status"]

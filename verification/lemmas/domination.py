@@ -1,0 +1,188 @@
+"""Lemmas 3 to 5: the dominating process D and the events Ω, in logarithms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from statsmodels.stats.proportion import proportion_confint
+
+from integrators import BrownianPaths, SemilinearSDE, solve
+from integrators.inputs import Array, Rng, positive_number, whole_number
+from verification.context import recorded, resolve_seed
+from verification.lemmas.evidence import Part, conclude, require_paper_form, starts
+from verification.results import Plot, Result, Series, Verdict
+from verification.statistics import FALSE_ALARM, lp_norms, mean
+
+_LADDER = 4 ** np.arange(2, 7)
+
+
+def _increments(sde: SemilinearSDE, steps: int, paths: int, seed: int) -> Array:
+    return BrownianPaths(
+        steps=steps, paths=paths, m=sde.m, duration=sde.T - sde.t0, rng=seed
+    ).increments()
+
+
+def _log_products(sde: SemilinearSDE, dW: Array) -> Array:
+    """log sup over u of ∏ ‖Φₖ‖ for k from u to n − 1, at each n: shape (steps + 1, paths)."""
+    h, logs = (sde.T - sde.t0) / len(dW), [np.zeros((1, dW.shape[2]))]
+    for block in np.array_split(dW, 1 + len(dW) // 64):
+        flows = sde.flow.matrices(h, np.concatenate(list(block), axis=1), sde.d)
+        diagonal = sde.flow.kind == "diagonal"
+        norms = flows.max(axis=(0, 1)) if diagonal else np.linalg.norm(flows, 2, axis=(0, 1))
+        logs.append(np.log(norms).reshape(len(block), -1))
+    walk = np.concatenate(logs).cumsum(axis=0)
+    return walk - np.minimum.accumulate(walk, axis=0)
+
+
+@dataclass(frozen=True)
+class _Events:
+    """On one level: log D, and whether each path is in Ωₙ, both `(steps + 1, paths)`."""
+
+    dW: Array
+    log_D: Array
+    inside: Array
+
+
+def _lambda(sde: SemilinearSDE, K: float) -> float:
+    T, at_zero = sde.T - sde.t0, float(np.linalg.norm(sde.F(sde.t0, np.zeros((sde.d, 1)))))
+    if not np.isfinite(at_zero):
+        raise ValueError("Lemmas 3 and 5 need F(0), which is not finite for this problem")
+    rate = np.linalg.norm(sde.A - (sde.B @ sde.B).sum(axis=0) / 2, 2)
+    return float(np.exp(1 + T * rate) * (1 + 4 * T * K + 2 * T * at_zero + 2 * K) ** 2)
+
+
+def _events(sde: SemilinearSDE, steps: int, paths: int, seed: int, lam: float, c: float) -> _Events:
+    dW = _increments(sde, steps, paths, seed)
+    log_D = np.log(lam + sde.norm(starts(sde, paths))) + lam + _log_products(sde, dW)
+    kicks = np.einsum("kij,nkp->npij", sde.B, dW)
+    small = np.linalg.norm(kicks, axis=(2, 3)) <= 1  # Frobenius bounds the operator norm cheaply
+    small[~small] = np.linalg.norm(kicks[~small], 2, axis=(1, 2)) <= 1
+    good = np.logical_and.accumulate(small & (log_D[:-1] <= np.log(steps) / (2 * c)), axis=0)
+    return _Events(dW, log_D, np.vstack([np.ones(paths, bool), good]))
+
+
+def _vacuous(lam: float, c: float) -> str:
+    return f"λ = {lam:.4g} and D₀ ≥ e^λ, so Ω is empty until N exceeds 10^{2 * c * lam / np.log(10):.0f}"
+
+
+@recorded
+def lemma_3(
+    sde: SemilinearSDE,
+    *,
+    K: float = 1.0,
+    c: float = 1.0,
+    lam: float | None = None,
+    paths: int = 256,
+    rng: Rng = None,
+) -> Result:
+    """‖Yₙ‖ ≤ Dₙ on Ωₙ. K and c are those of Assumption 1; `lam` replaces the paper's λ.
+
+    The default K and c are the smallest allowed, which gives Ω its best chance to be non-empty.
+    """
+    require_paper_form(sde)
+    seed, paths = resolve_seed(rng), whole_number("paths", paths, 8)
+    used = _lambda(sde, positive_number("K", K)) if lam is None else positive_number("lam", lam)
+    margins, breaches, visited = [], 0, 0
+    for steps in map(int, _LADDER[:4]):
+        events = _events(sde, steps, paths, seed, used, positive_number("c", c))
+        run = solve(
+            sde.restarted(starts(sde, paths), sde.t0, sde.T),
+            "tamed_ei0",
+            dW=events.dW,
+            trajectory=True,
+        )
+        assert run.trajectory is not None
+        margin = (events.log_D - np.log(sde.norm(run.trajectory.swapaxes(0, 1))))[1:]
+        margins.append(margin.min())
+        breaches += int((~(margin >= 0) & events.inside[1:]).sum())
+        visited += int(events.inside[1:].sum())
+    if breaches:
+        verdict, finding = Verdict.FAIL, f"‖Yₙ‖ exceeds Dₙ at {breaches} points inside Ω"
+    elif visited:
+        verdict, finding = Verdict.PASS, f"‖Yₙ‖ ≤ Dₙ at all {visited} points inside Ω"
+    else:
+        verdict = Verdict.INCONCLUSIVE
+        finding = (
+            f"no sampled path is in Ω, so the check could not have failed; {_vacuous(used, c)}. "
+            f"Off Ω, log Dₙ − log ‖Yₙ‖ is at least {min(margins):.4g}, which shows little"
+        )
+    part = Part(
+        f"Up to N = {_LADDER[3]}", verdict, finding, [Series("least margin", _LADDER[:4], margins)]
+    )
+    statement = "On the event Ωₙ, the process Dₙ dominates the tamed scheme."
+    axes = Plot("steps N", "log Dₙ − log ‖Yₙ‖", (), logy=False)
+    return conclude(
+        "lemma-3", sde, statement, [part], axes, seed, {"K": K, "c": c, "lam": lam, "paths": paths}
+    )
+
+
+@recorded
+def lemma_4(sde: SemilinearSDE, p: float = 1, *, paths: int = 512, rng: Rng = None) -> Result:
+    """E supₙ Dₙᵖ is bounded in N. By Jensen's inequality, an unbounded mean logarithm refutes it."""
+    require_paper_form(sde)
+    seed, paths, p = resolve_seed(rng), whole_number("paths", paths, 16), positive_number("p", p)
+    logs = np.array(
+        [_log_products(sde, _increments(sde, int(n), paths, seed)).max(axis=0) for n in _LADDER]
+    )
+    means = [mean(row) for row in logs]
+    # A bounded sequence has shrinking rises; growth like √N doubles them from level to level.
+    widening = mean(logs[-1] - 2 * logs[-2] + logs[-3])
+    growth = lp_norms(np.exp(logs[-2:] - logs[-2:].max()), p).slope(_LADDER[-2:])
+    trend = ", ".join(f"{estimate.value:.2f}" for estimate in means)
+    finding = f"the mean of log(sup D/D₀) is {trend}"
+    if widening.surely_above(1e-9) and mean(logs[-1] - logs[-2]).value > 0:
+        verdict, finding = (
+            Verdict.FAIL,
+            f"{finding}, and rises ever faster, so no moment is bounded",
+        )
+    elif growth.interval()[1] < 0.05:
+        verdict, finding = (
+            Verdict.PASS,
+            f"{finding}, and the moment of order {p:g} has levelled off",
+        )
+    else:
+        verdict, finding = Verdict.INCONCLUSIVE, f"{finding}; more paths would settle it"
+    low, high = np.transpose([estimate.interval() for estimate in means])
+    series = [Series("mean", _LADDER, [estimate.value for estimate in means], low, high)]
+    part = Part(f"For N = {_LADDER[0]}, {_LADDER[1]}, …, {_LADDER[-1]}", verdict, finding, series)
+    statement = "Every moment of the dominating process D is bounded uniformly in N."
+    axes = Plot("steps N", "log(sup D / D₀)", (), logy=False)
+    return conclude("lemma-4", sde, statement, [part], axes, seed, {"p": p, "paths": paths})
+
+
+@recorded
+def lemma_5(
+    sde: SemilinearSDE,
+    *,
+    K: float = 1.0,
+    c: float = 1.0,
+    lam: float | None = None,
+    paths: int = 256,
+    rng: Rng = None,
+) -> Result:
+    """The chance of leaving Ω falls faster than any power of N. Arguments as for `lemma_3`."""
+    require_paper_form(sde)
+    seed, paths = resolve_seed(rng), whole_number("paths", paths, 8)
+    used = _lambda(sde, positive_number("K", K)) if lam is None else positive_number("lam", lam)
+    levels = (_events(sde, int(n), paths, seed, used, positive_number("c", c)) for n in _LADDER)
+    outside, entered = np.transpose([((~e.inside[-1]).sum(), e.inside[1].sum()) for e in levels])
+    low, high = proportion_confint(outside, paths, alpha=FALSE_ALARM, method="beta")
+    finding = f"the chance of leaving Ω is {', '.join(f'{count / paths:.2g}' for count in outside)}"
+    if not entered.any():
+        verdict = Verdict.INCONCLUSIVE
+        finding = (
+            f"the chance is 1 at every N, which says nothing of the limit: {_vacuous(used, c)}"
+        )
+    elif low[-1] > high[:-1].min():
+        verdict, finding = Verdict.FAIL, f"{finding}: it rises with N"
+    elif not outside[-1]:
+        verdict, finding = Verdict.PASS, f"{finding}: it falls below what {paths} paths can see"
+    else:
+        verdict, finding = Verdict.INCONCLUSIVE, f"{finding}; only larger N could settle it"
+    part = Part(
+        f"Up to N = {_LADDER[-1]}", verdict, finding, [Series("sampled", _LADDER, outside / paths)]
+    )
+    statement = "The probability of leaving Ω falls faster than any power of N."
+    axes = Plot("steps N", "probability", (), logy=False)
+    return conclude(
+        "lemma-5", sde, statement, [part], axes, seed, {"K": K, "c": c, "lam": lam, "paths": paths}
+    )

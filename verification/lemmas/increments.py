@@ -1,0 +1,201 @@
+"""Lemmas 7 and 9 to 13: how the interpolant and the solution move within one step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from integrators import BrownianPaths, SemilinearSDE, get_scheme, solve
+from integrators.inputs import Array, Rng, whole_number
+from integrators.noise import derivative
+from verification.context import derive_seed, recorded, resolve_seed
+from verification.lemmas.evidence import (
+    Powers,
+    conclude,
+    read_powers,
+    require_paper_form,
+    scales_like,
+    starts,
+)
+from verification.order.reference import trusted_scheme
+from verification.order.short_time import strong_step
+from verification.results import Plot, Result
+
+_LADDER = 2 ** np.arange(10, 15)
+_PATHS = 8000
+_TAMED = get_scheme("tamed_ei0")
+
+
+@dataclass(frozen=True)
+class _Within:
+    """Half-way through a step of size h from the grid time t, where the scheme is at Y."""
+
+    sde: SemilinearSDE
+    t: float
+    h: float
+    dW: Array
+    Y: Array
+    X: Array  # the solution at t
+
+    def F(self, x: Array) -> Array:
+        return self.sde.F(self.t, x)
+
+    def DF(self, direction: Array) -> Array:
+        return derivative(self.sde.F, None, self.t, self.Y, direction)
+
+    def flow(self, x: Array) -> Array:
+        return self.sde.flow(self.h / 2, self.dW, x)
+
+    def inverse_flow(self, x: Array) -> Array:
+        return self.sde.flow.inverse(self.h / 2, self.dW, x)
+
+    @cached_property
+    def Y_later(self) -> Array:
+        return _TAMED.step(self.sde, self.t, self.Y, self.h / 2, self.dW, taming=self.h)
+
+    @cached_property
+    def F_of_X_later(self) -> Array:
+        return self.F(strong_step(self.sde, self.t, self.X, self.h / 2, self.dW, None))
+
+    @cached_property
+    def kick(self) -> Array:
+        return self.sde.noise(self.t, self.Y, self.dW)
+
+
+def _steps_within(sde: SemilinearSDE, paths: int, seed: int) -> list[_Within]:
+    duration = sde.T - sde.t0
+    early = sde.restarted(starts(sde, paths), sde.t0, sde.t0 + duration / 16)
+    X = solve(early, trusted_scheme(sde), steps=256, paths=paths, rng=seed, engine="numpy").final
+    z = np.random.default_rng(derive_seed(seed, "step")).standard_normal((sde.m, paths))
+    return [
+        _Within(
+            sde,
+            early.T,
+            duration / steps,
+            np.sqrt(duration / steps / 2) * z,
+            solve(early, _TAMED, steps=steps // 16, paths=paths, rng=seed, engine="numpy").final,
+            X,
+        )
+        for steps in map(int, _LADDER)
+    ]
+
+
+class _Lemma(Protocol):
+    def __call__(
+        self,
+        sde: SemilinearSDE,
+        p: Powers = ...,
+        *,
+        exponent: float = ...,
+        paths: int = ...,
+        rng: Rng = ...,
+    ) -> Result: ...
+
+
+def _lemma(
+    number: int, statement: str, rate: float, terms: dict[str, Callable[[_Within], Array]]
+) -> _Lemma:
+    def check(
+        sde: SemilinearSDE,
+        p: Powers = (2, 4),
+        *,
+        exponent: float = rate,
+        paths: int = _PATHS,
+        rng: Rng = None,
+    ) -> Result:
+        require_paper_form(sde)
+        seed, powers = resolve_seed(rng), read_powers(p)
+        steps = _steps_within(sde, whole_number("paths", paths, 16), seed)
+        taus = np.array([step.h / 2 for step in steps])
+        # The error of a difference quotient, which is all that is left when F is linear.
+        floor = 1e-8 * np.sqrt(taus) * np.abs([steps[0].F(steps[0].Y), steps[0].Y]).max()
+        parts = []
+        for label, term in terms.items():
+            sizes = np.array([sde.norm(term(step)) for step in steps])
+            parts += [scales_like(label, taus, sizes, power, exponent, floor) for power in powers]
+        settings = {"p": powers, "exponent": exponent, "paths": paths}
+        return conclude(
+            f"lemma-{number}", sde, statement, parts, Plot("t − t̂", "Lᵖ norm", ()), seed, settings
+        )
+
+    check.__name__ = check.__qualname__ = f"lemma_{number}"
+    check.__doc__ = statement
+    return recorded(check)
+
+
+lemma_9 = _lemma(
+    9,
+    "Within a step, the interpolant Ȳ and F(X) move by O(√(t − t̂)).",
+    0.5,
+    {"Ȳ": lambda s: s.Y_later - s.Y, "F(X)": lambda s: s.F_of_X_later - s.F(s.X)},
+)
+lemma_10 = _lemma(
+    10,
+    "The flow over part of a step, and its inverse, move F(Xₜ) by O(√(t − t̂)).",
+    0.5,
+    {
+        "ΦF − F": lambda s: s.flow(s.F_of_X_later) - s.F_of_X_later,
+        "Φ⁻¹F − F": lambda s: s.inverse_flow(s.F_of_X_later) - s.F_of_X_later,
+    },
+)
+lemma_11 = _lemma(
+    11,
+    "What is left of ΦȲ − Ȳ after its noise term is O(t − t̂).",
+    1.0,
+    {"R_GBM": lambda s: s.flow(s.Y) - s.Y - s.kick},
+)
+lemma_12 = _lemma(
+    12,
+    "What is left of F(Ȳₜ) after its first-order Taylor expansion is O(t − t̂).",
+    1.0,
+    {"R_F": lambda s: s.F(s.Y_later) - s.F(s.Y) - s.DF(s.Y_later - s.Y)},
+)
+lemma_13 = _lemma(
+    13,
+    "What is left of the change in F(Ȳₜ) after its noise term is O(t − t̂).",
+    1.0,
+    {"R": lambda s: s.F(s.Y_later) - s.F(s.Y) - s.DF(s.kick)},
+)
+
+
+@recorded
+def lemma_7(
+    sde: SemilinearSDE,
+    p: Powers = 2,
+    *,
+    as_printed: bool = False,
+    paths: int = 500,
+    rng: Rng = None,
+) -> Result:
+    """dȲ = (AȲ + Φ F̃(Ȳ at t̂)) dt + ΣBᵢȲ dWᵢ. `as_printed` takes F̃ at t, as the paper does.
+
+    The right side is summed over one long step with ever finer Milstein sums, and what separates
+    it from the change in Ȳ must fall in proportion to their spacing.
+    """
+    require_paper_form(sde)
+    seed, powers, h = resolve_seed(rng), read_powers(p), (sde.T - sde.t0) / 4
+    one_step = sde.restarted(starts(sde, whole_number("paths", paths, 16)), sde.t0, sde.t0 + h)
+    counts, sizes = 2 ** np.arange(5, 10), []
+    for count in map(int, counts):
+        dW = BrownianPaths(steps=count, paths=paths, m=sde.m, duration=h, rng=seed).increments()
+        Y = solve(one_step, _TAMED, dW=dW, interpolate=count).trajectory
+        assert Y is not None
+        residual, W, spacing = Y[-1] - Y[0], np.zeros_like(dW[0]), h / count
+        for k, increment in enumerate(dW):
+            F = sde.F(sde.t0, Y[k] if as_printed else Y[0])
+            drift = sde.A @ Y[k] + sde.flow(k * spacing, W, F / (1 + h * sde.norm(F)))
+            residual -= spacing * drift + sde.noise(sde.t0, Y[k], increment)
+            residual -= sde.milstein_term(sde.t0, Y[k], spacing, increment)
+            W = W + increment
+        sizes.append(sde.norm(residual))
+    floor = 1e-12 * np.abs(sde.x0).max()
+    parts = [scales_like("residual", h / counts, np.array(sizes), q, 1.0, floor) for q in powers]
+    where = "the current time t, as printed" if as_printed else "the last grid time t̂"
+    statement = f"The interpolant solves dȲ = (AȲ + ΦF̃) dt + ΣBᵢȲ dWᵢ, with F̃ taken at {where}."
+    name = "lemma-7/as-printed" if as_printed else "lemma-7"
+    settings = {"p": powers, "as_printed": as_printed, "paths": paths}
+    return conclude(
+        name, sde, statement, parts, Plot("spacing of the sum", "Lᵖ norm", ()), seed, settings
+    )

@@ -1,0 +1,135 @@
+"""The moment bounds (Theorem 1, Lemmas 6 and 8) and the convergence theorem (Theorem 2)."""
+
+from collections.abc import Mapping
+
+from integrators import SemilinearSDE
+from integrators.inputs import Rng, whole_number
+from integrators.schemes import Step
+from verification import subjects
+from verification.context import derive_seed, recorded, resolve_seed
+from verification.derivatives import hessian, jacobian
+from verification.lemmas.evidence import (
+    Powers,
+    conclude,
+    from_result,
+    read_powers,
+    require_paper_form,
+)
+from verification.moments import bound_moments
+from verification.order.reference import trusted_scheme
+from verification.order.strong import read_paths, strong_order
+from verification.rare_events import Hunt, Observable
+from verification.results import Plot, Result
+from verification.subjects import SchemeLike, Solver
+
+_PATHS = 8192
+
+
+def _bounded(
+    name: str,
+    statement: str,
+    sde: SemilinearSDE,
+    scheme: Step | Solver,
+    quantities: Mapping[str, tuple[Observable | None, int]],
+    p: Powers,
+    paths: int | None,
+    rng: Rng,
+) -> Result:
+    """`quantities` gives each one's function of the state, and its points per step."""
+    seed, powers = resolve_seed(rng), read_powers(p)
+    count = read_paths(sde, scheme, paths) or _PATHS
+    results = {
+        f"{label}, p = {power:g}": bound_moments(
+            Hunt(sde, scheme, power, of, count, points), None, derive_seed(seed, label, power)
+        )
+        for label, (of, points) in quantities.items()
+        for power in powers
+    }
+    parts = [from_result(label, result) for label, result in results.items()]
+    axes = Plot("steps N", "log₁₀ of the moment", (), logy=False)
+    notes = next(iter(results.values())).notes[:1]
+    return conclude(name, sde, statement, parts, axes, seed, {"p": powers, "paths": count}, notes)
+
+
+@recorded
+def theorem_1(
+    sde: SemilinearSDE,
+    p: Powers = (2, 4, 8),
+    *,
+    scheme: SchemeLike = "tamed_ei0",
+    paths: int | None = None,
+    rng: Rng = None,
+) -> Result:
+    """Every moment of the tamed scheme is bounded, uniformly in n and N."""
+    subject = subjects.read_subject(sde, scheme)
+    statement = f"The moments of {subjects.name_of(subject)} are bounded, uniformly in n and N."
+    return _bounded("theorem-1", statement, sde, subject, {"Y": (None, 1)}, p, paths, rng)
+
+
+@recorded
+def lemma_6(
+    sde: SemilinearSDE, p: Powers = (2, 4), *, paths: int | None = None, rng: Rng = None
+) -> Result:
+    """The solution X and F(X) have bounded moments. A trusted scheme on fine grids stands for X."""
+    require_paper_form(sde)
+    quantities = {"X": (None, 1), "F(X)": (sde.F, 1)}
+    statement = "The moments of the solution X and of F(X) are bounded over [0, T]."
+    return _bounded("lemma-6", statement, sde, trusted_scheme(sde), quantities, p, paths, rng)
+
+
+@recorded
+def lemma_8(
+    sde: SemilinearSDE,
+    p: Powers = 2,
+    *,
+    scheme: str = "tamed_ei0",
+    paths: int | None = None,
+    rng: Rng = None,
+) -> Result:
+    """F, DF and D²F along the scheme, and Ȳ and F(Ȳ) between its points, have bounded moments."""
+    require_paper_form(sde)
+    quantities: dict[str, tuple[Observable | None, int]] = {
+        "F(Y)": (sde.F, 1),
+        "DF(Y)": (lambda t, x: jacobian(lambda y: sde.F(t, y), x), 1),
+        "D²F(Y)": (lambda t, x: hessian(lambda y: sde.F(t, y), x), 1),
+        "Ȳ": (None, 2),
+        "F(Ȳ)": (sde.F, 2),
+    }
+    statement = "F and its derivatives have bounded moments along the scheme and its interpolant."
+    return _bounded(
+        "lemma-8", statement, sde, subjects.read_subject(sde, scheme), quantities, p, paths, rng
+    )
+
+
+@recorded
+def theorem_2(
+    sde: SemilinearSDE,
+    p: Powers = (1, 2, 4),
+    *,
+    exponent: float = 1.0,
+    paths: int = 2048,
+    rng: Rng = None,
+) -> Result:
+    """The supremum over time of the interpolant's error is O(h) in every Lᵖ."""
+    require_paper_form(sde)
+    seed, powers, paths = resolve_seed(rng), read_powers(p), whole_number("paths", paths, 16)
+    results = [
+        strong_order(
+            sde, "tamed_ei0", exponent, p=q, error="sup", paths=paths, rng=derive_seed(seed, q)
+        )
+        for q in powers
+    ]
+    parts = [from_result(f"p = {q:g}", result) for q, result in zip(powers, results, strict=True)]
+    statement = "The interpolant's largest error over [0, T] is O(h) in every Lᵖ."
+    notes = ["The supremum is taken on a grid four times finer than the finest level's."]
+    settings = {"p": powers, "exponent": exponent, "paths": paths}
+    return conclude(
+        "theorem-2",
+        sde,
+        statement,
+        parts,
+        Plot("step h", "Lᵖ norm of sup error", ()),
+        seed,
+        settings,
+        notes,
+    )

@@ -1,0 +1,1 @@
+"""Erdogan and Lord's paper, claim by claim: what `sdeverify paper` runs."""

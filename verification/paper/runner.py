@@ -1,0 +1,112 @@
+"""Runs the experiments in turn, keeping each finished one until the report is written."""
+
+import hashlib
+import json
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import integrators
+import verification
+from integrators.inputs import one_of
+from verification.context import derive_seed
+from verification.paper import theory
+from verification.paper.entries import Sheet
+from verification.paper.experiments import run_figure
+from verification.paper.figures import FIGURES
+from verification.paper.generated_cases import generated
+from verification.report.store import Report, as_json, new_report, save, write_whole
+from verification.report.terminal import Tracker
+
+_TITLE = "The tamed GBM integrator of Erdogan and Lord, claim by claim"
+_INTRODUCTION = (
+    "This report redraws the figures of “Strong Convergence of a GBM Based Tamed Integrator for "
+    "SDEs and an Adaptive Implementation”, and tests its lemmas and theorems. Where the paper "
+    "leaves a value open, the choice is ours: X₀ = 1 for Ginzburg–Landau, γ = 0.5 for HIV, "
+    "ε = 0.01 for the SPDE, T = 1 and ρ = 32. A fail marked “as expected” is a known refutation. "
+    "Efficiency depends on the machine and the implementation, and decides no check."
+)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """The costs are rough relative times of the default and the full run, for the progress bar."""
+
+    run: Callable[[Sheet], None]
+    cost: float
+    full_cost: float
+
+
+EXPERIMENTS = {
+    **{
+        name: Experiment(partial(run_figure, figure), *((10, 200) if "spde" in name else (8, 20)))
+        for name, figure in FIGURES.items()
+    },
+    "assumption": Experiment(theory.assumption, 1, 1),
+    "flow": Experiment(theory.flow, 2, 2),
+    "domination": Experiment(theory.domination, 2, 2),
+    "moments": Experiment(theory.moments, 12, 12),
+    "increments": Experiment(theory.increments, 8, 8),
+    "convergence": Experiment(theory.convergence, 8, 8),
+    "generated": Experiment(generated, 8, 30),
+}
+
+
+def _run_key(seed: int, full: bool) -> str:
+    """Finished experiments are reused only by a run with the same settings and the same code."""
+    digest = hashlib.sha256(f"{seed} {full}".encode())
+    for package in (integrators, verification):
+        for source in sorted(Path(package.__path__[0]).rglob("*.py")):
+            digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _finished(path: Path) -> dict[str, Any] | None:
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return None
+
+
+def run_paper(
+    out: Path, seed: int, full: bool, only: Sequence[str], executor: Executor | None
+) -> Report:
+    chosen = {one_of("experiment", name, EXPERIMENTS) for name in only or EXPERIMENTS}
+    folder, key = out / ".unfinished", _run_key(seed, full)
+    files = {name: folder / f"{key}-{name}.json" for name in EXPERIMENTS if name in chosen}
+    sheets = {name: kept for name, path in files.items() if (kept := _finished(path))}
+    if sheets:
+        print(f"Resuming: {', '.join(sheets)} already finished.", file=sys.stderr)
+
+    waiting = {name: EXPERIMENTS[name] for name in files if name not in sheets}
+    costs = {name: job.full_cost if full else job.cost for name, job in waiting.items()}
+    with Tracker(costs | {"drawing the report": len(files)}) as tracker, np.errstate(all="ignore"):
+        for name, job in waiting.items():
+            with tracker.job(name):
+                sheet = Sheet(derive_seed(seed, name), full, executor)
+                job.run(sheet)
+                sheets[name] = {"checks": sheet.checks, "findings": sheet.findings}
+                write_whole(folder, {files[name].name: as_json(sheets[name])})
+        checks, findings = (
+            [row for name in files for row in sheets[name][part]] for part in ("checks", "findings")
+        )
+        command = f"sdeverify paper{' --full' * full} --seed {seed}"
+        command += f" --only {' '.join(files)}" * bool(only)
+        report = new_report(_TITLE, command, checks, findings, _INTRODUCTION) | {
+            "seed": seed,
+            "full": full,
+        }
+        with tracker.job("drawing the report"):
+            save(report, out)
+
+    for path in files.values():
+        path.unlink(missing_ok=True)
+    if not any(folder.iterdir()):
+        folder.rmdir()
+    return report

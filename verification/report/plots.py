@@ -1,0 +1,129 @@
+"""Plots from their records, with Matplotlib."""
+
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+
+from verification.report.text import Record
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart, and markers to match.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
+_MARKERS = "os^DvP"
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_STYLE: Any = {
+    "font.size": 9,
+    "text.parse_math": False,  # labels may hold a user's dollar signs
+    "svg.fonttype": "none",
+    "svg.hashsalt": "sdeverify",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#888888",
+}
+
+
+def _tick(value: float, position: Any) -> str:
+    if 0.01 <= value < 1e4:
+        return f"{value:g}"
+    mantissa, exponent = f"{value:.0e}".split("e")
+    return (
+        ("" if mantissa == "1" else f"{mantissa}·")
+        + "10"
+        + str(int(exponent)).translate(_SUPERSCRIPTS)
+    )
+
+
+def _values(series: Record, key: str, log: bool) -> Any:
+    values = np.array(series[key], dtype=float)
+    return np.where((values > 1e-150) & (values < 1e150), values, np.nan) if log else values
+
+
+def _panel(axes: Axes, plot: Record) -> None:
+    drawn, count = False, 0
+    for series in plot["series"]:
+        x, y = _values(series, "x", plot["logx"]), _values(series, "y", plot["logy"])
+        drawn |= bool(np.isfinite(x + y).any())
+        label = series["label"].replace("_", "\u200b_", series["label"].startswith("_"))
+        if series["guide"]:
+            axes.plot(x, y, "--", color="#777777", linewidth=1, label=label)
+            continue
+        colour, marker = _COLOURS[count % len(_COLOURS)], _MARKERS[count % len(_MARKERS)]
+        axes.plot(
+            x,
+            y,
+            color=colour,
+            marker=marker if len(x) < 20 else "",
+            markersize=4,
+            linewidth=1.3,
+            label=label,
+        )
+        if series["low"] is not None:
+            low, high = (_values(series, key, plot["logy"]) for key in ("low", "high"))
+            axes.vlines(x, low, high, color=colour, linewidth=1.3)
+        count += 1
+    for name, axis in (("x", axes.xaxis), ("y", axes.yaxis)):
+        if plot[f"log{name}"] and drawn:
+            axes.set(**{f"{name}scale": "log"})
+            axes.autoscale_view()
+            decades = np.ptp(np.log10(axis.get_view_interval()))
+            subs = (
+                (1,)
+                if decades > 2
+                else (1, 3)
+                if decades > 1.1
+                else (1, 2, 5)
+                if decades > 0.7
+                else range(1, 10)
+            )
+            axis.set_major_locator(LogLocator(subs=tuple(subs), numticks=7))
+            axis.set_major_formatter(FuncFormatter(_tick))
+            axis.set_minor_locator(NullLocator())
+    axes.set(xlabel=plot["xlabel"], ylabel=plot["ylabel"])
+    axes.grid(color="#e8e8e8", linewidth=0.7)
+    if plot["series"]:
+        axes.legend(
+            fontsize=7.5,
+            frameon=False,
+            loc="upper left",
+            bbox_to_anchor=(-0.12, -0.19),
+            ncols=2,
+            columnspacing=1.2,
+        )
+
+
+def draw(plots: Sequence[Record]) -> Figure:
+    """The plots side by side, with their legends underneath."""
+    legend = 0.58 + 0.165 * max(-(-len(plot["series"]) // 2) for plot in plots)
+    width, height = 4.3 * len(plots), 2.7 + legend
+    with mpl.rc_context(_STYLE):
+        figure = Figure(figsize=(width, height))
+        for k, plot in enumerate(plots):
+            box = ((4.3 * k + 0.72) / width, (legend + 0.05) / height, 3.4 / width, 2.55 / height)
+            _panel(figure.add_axes(box), plot)
+    return figure
+
+
+def image(plots: Sequence[Record], kind: str) -> bytes:
+    buffer = io.BytesIO()
+    blank = dict.fromkeys(("Creator", "Date", "Format", "Type") if kind == "svg" else ("Software",))
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # in SVG the browser supplies the glyphs
+        draw(plots).savefig(buffer, format=kind, dpi=130, metadata=blank)
+    return buffer.getvalue()
+
+
+def inline_svg(plot: Record) -> str:
+    """Markup for a page. Matplotlib has escaped the labels."""
+    svg = image([plot], "svg").decode()
+    svg = re.sub(
+        r'<style.*?</style>| xmlns(:xlink)?="[^"]*"', "", svg[svg.index("<svg") :], flags=re.S
+    )
+    svg = re.sub(r'<g id="[^"]*"', "<g", svg)  # every figure would repeat the same ids
+    return re.sub(r"\s+", " ", svg)

@@ -1,0 +1,100 @@
+"""The verdict table and the progress bar."""
+
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Self
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from verification.executors import on_progress
+from verification.report import layout
+from verification.report.text import Record
+
+_COLOURS = {"pass": "green", "fail": "red", "inconclusive": "yellow"}
+
+
+def print_report(report: Record) -> None:
+    console = Console(highlight=False)
+    if not console.is_terminal:
+        console.width = max(console.width, 120)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for column in ("check", "verdict", "measured"):
+        table.add_column(column, overflow="fold")
+    for checks in layout.by_section(report["checks"]).values():
+        for check in checks:
+            verdict = Text(layout.verdict_label(check), _COLOURS[check["verdict"]])
+            table.add_row(
+                Text(str(check["id"])),
+                verdict,
+                Text(check["summary"]),
+                style=None if check["as_expected"] else "bold",
+            )
+        table.add_section()
+    console.print(table)
+    for check in report["checks"]:
+        if not check["as_expected"]:
+            console.print(Text(f"{check['id']}: {check['reason']}\n"), soft_wrap=True)
+    if outcomes := [f["verdict"] for f in report["findings"] if not f["plots"]]:
+        tally = ", ".join(
+            f"{outcomes.count(key)} {words}" for key, words in layout.OUTCOMES.items()
+        )
+        console.print(f"The paper's numerical statements: {tally}.")
+    console.print(Text(layout.headline(report), "bold"))
+
+
+class Tracker:
+    """Progress through jobs of known relative cost, with the time left. Logs get plain lines."""
+
+    def __init__(self, costs: Mapping[str, float]) -> None:
+        self._costs, self._done, self._start = costs, 0.0, time.monotonic()
+        self._total = sum(costs.values()) or 1.0
+        self._console = Console(stderr=True, highlight=False, markup=False)
+        self._bar = Progress(
+            TextColumn("{task.description:<24}", markup=False),
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            TextColumn("{task.fields[left]}"),
+            console=self._console,
+            transient=True,
+            disable=not self._console.is_terminal,
+        )
+        self._task = self._bar.add_task("", total=self._total, left="")
+
+    def __enter__(self) -> Self:
+        self._bar.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._bar.stop()
+
+    def _left(self, done: float) -> str:
+        if not done:
+            return ""
+        seconds = round((time.monotonic() - self._start) * (self._total - done) / done)
+        return f"about {seconds // 60}:{seconds % 60:02} left"
+
+    @contextmanager
+    def job(self, name: str) -> Iterator[None]:
+        def advance(share: float) -> None:
+            done = self._done + 0.7 * share * self._costs[name]  # a job is more than its study
+            done = max(done, self._bar.tasks[0].completed)
+            self._bar.update(self._task, completed=done, left=self._left(done))
+
+        self._bar.update(self._task, description=name)
+        if not self._console.is_terminal:
+            self._console.print(
+                f"[{self._done / self._total:4.0%}] {name}  {self._left(self._done)}".rstrip()
+            )
+        token = on_progress.set(advance)
+        try:
+            yield
+        finally:
+            on_progress.reset(token)
+        self._done += self._costs[name]
+        advance(0)
