@@ -89,7 +89,7 @@ def drift_conditions(
         ),
         verdict=Verdict.FAIL if witness else Verdict.PASS,
         reason=reason,
-        summary=witness.condition if witness else "no witness",
+        summary=f"breaks: {witness.condition}" if witness else "no witness",
         seed=seed,
         settings={"K": K},
         notes=[] if witness else ["A search can find a violation, but cannot prove there is none."],

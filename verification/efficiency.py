@@ -1,22 +1,20 @@
 """`work_precision`: error against cost, and the cheapest way to reach a given error."""
 
-import copy
-import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
-from threadpoolctl import threadpool_limits
 
-from integrators import SDE, BrownianPaths, SemilinearSDE
+from integrators import SDE
 from integrators.inputs import Array, Rng, one_of, positive_number, whole_number
 from integrators.schemes import Step
 from integrators.solver import ENGINES
 from verification import subjects
 from verification.context import recorded, resolve_seed, scaled_paths
+from verification.costs import evaluations_per_step, seconds_per_step
 from verification.order.ladder import NEGLIGIBLE, Ladder
 from verification.order.reference import choose_reference
 from verification.order.strong import read_paths
@@ -25,7 +23,6 @@ from verification.results import Plot, Result, Series, Table, Verdict
 from verification.subjects import SchemeLike, Solver
 
 _LADDER = tuple(2**k for k in range(4, 11))
-_REPEATS = 3
 _COSTS = ("seconds", "evaluations")
 
 
@@ -132,7 +129,11 @@ def weigh(ladders: Mapping[str, Ladder], groups: int) -> WorkPrecision:
     """Adds costs to ladders that were measured in one study."""
     first = next(iter(ladders.values()))
     study, own_error = first.study, first.reference_error
-    curves = {name: _curve(ladder, groups) for name, ladder in ladders.items()}
+    timings = seconds_per_step(study, [ladder.index for ladder in ladders.values()])
+    curves = {
+        name: _curve(ladders[name], seconds, groups)
+        for name, seconds in zip(ladders, timings, strict=True)
+    }
     rough = [name for name, c in curves.items() if not NEGLIGIBLE * c.errors[-1] >= own_error]
     verdict, reason = Verdict.PASS, f"The reference's own error, {own_error:.1e}, is negligible."
     if rough:
@@ -183,57 +184,12 @@ def weigh(ladders: Mapping[str, Ladder], groups: int) -> WorkPrecision:
     )
 
 
-def _curve(ladder: Ladder, groups: int) -> Curve:
+def _curve(ladder: Ladder, seconds: Array, groups: int) -> Curve:
     study, errors = ladder.study, ladder.errors.values
     shares = np.array(
         [part.mean(axis=1) for part in np.array_split(ladder.errors.influence, groups, axis=1)]
     )
     reach = np.exp(stdtrit(groups - 1, 0.975) * shares.std(axis=0, ddof=1) / np.sqrt(groups))
-    scheme, engine = study.schemes[ladder.index], study.engines[ladder.index]
-    per_step = _evaluations_per_step(study.sde, scheme, int(ladder.steps[0]))
-    with threadpool_limits(1):
-        per_path_step = [_seconds_per_step(study, scheme, engine, int(n)) for n in ladder.steps]
-    costs = np.array(per_path_step) * ladder.mean_steps, per_step * ladder.mean_steps
+    per_step = evaluations_per_step(study.sde, study.schemes[ladder.index], int(ladder.steps[0]))
+    costs = seconds * ladder.mean_steps, per_step * ladder.mean_steps
     return Curve(ladder.steps, ladder.h, errors, errors / reach, errors * reach, *costs)
-
-
-def _trial(sde: SDE, steps: int, paths: int) -> tuple[SDE, BrownianPaths]:
-    if sde.x0.ndim == 2:
-        sde = sde.restarted(sde.x0.take(np.arange(paths), axis=1, mode="wrap"), sde.t0, sde.T)
-    return sde, BrownianPaths(steps=steps, paths=paths, m=sde.m, duration=sde.T - sde.t0, rng=0)
-
-
-def _seconds_per_step(study: Study, scheme: Step | Solver, engine: str, steps: int) -> float:
-    # Enough work that the set-up of a call, about a millisecond, does not show.
-    paths = (
-        max(512, 2**21 // steps)
-        if engine == "compiled"
-        else min(study.paths, 8192 // study.sde.d + 1)
-    )
-    sde, noise = _trial(study.sde, steps, paths)
-    best = np.inf
-    for _ in range(_REPEATS):  # the first may compile; the least is the least disturbed
-        start = time.process_time()
-        run = subjects.run(sde, scheme, noise, engine=engine, threads=1)
-        best = min(best, time.process_time() - start)
-    return best / (steps * paths if run.step_counts is None else run.step_counts.sum())
-
-
-def _evaluations_per_step(sde: SDE, scheme: Step | Solver, steps: int) -> float:
-    sde, noise = _trial(sde, steps, 4)
-    counted, columns = copy.copy(sde), []
-
-    def counting(method: Any) -> Any:
-        def call(t: Any, x: Array) -> Array:
-            columns.append(np.size(x) // sde.d if np.asarray(x).dtype != object else np.nan)
-            return method(t, x)
-
-        return call
-
-    for name in ("drift", "stratonovich_drift", "F")[: 2 + isinstance(sde, SemilinearSDE)]:
-        setattr(counted, name, counting(getattr(sde, name)))
-    run = subjects.run(counted, scheme, noise)
-    # A scheme that evaluates the drift in its own way cannot be counted.
-    return (sum(columns) or np.nan) / (
-        4 * steps if run.step_counts is None else run.step_counts.sum()
-    )

@@ -5,14 +5,13 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
 
 from integrators import SDE, BrownianPaths
 from integrators.inputs import Array
 from integrators.schemes import Step
 from verification import subjects
 from verification.executors import map_chunks
-from verification.statistics import Estimate
+from verification.statistics import Estimate, log_sum_exp
 from verification.subjects import Solver
 from verification.tilting import hunting_tilts
 
@@ -90,12 +89,12 @@ class Hunt:
         width = max(1, min(4096, 2**22 // (points * max(sde.d, sde.m))))
         parts = map_chunks(lambda chunk: self._chunk(noise, chunk), self.paths, width, executor)
         sums, squares, peaks, weights, lost = zip(*parts, strict=True)
-        total, squared = logsumexp(sums, axis=0), logsumexp(squares, axis=0)
+        total, squared = log_sum_exp(np.array(sums), 0), log_sum_exp(np.array(squares), 0)
         peak, log_weights = np.concatenate(peaks), np.concatenate(weights)
         n = int(np.argmax(total))
-        carrying = float(np.exp(2 * total[n] - squared[n])) if np.isfinite(total[n]) else self.paths
+        carrying = float(np.exp(2 * total[n] - squared[n])) if total[n] > -1e200 else self.paths
         log_norm = Estimate(
-            float(total[n] - np.log(self.paths)) / self.p,
+            float(total[n] - log_sum_exp(log_weights, 0)) / self.p,
             np.sqrt(max(1 / carrying - 1 / self.paths, 0)) / self.p,
             max(carrying, 2),
         )
@@ -135,7 +134,7 @@ class Hunt:
         logs = np.where(np.isfinite(sizes), np.log(sizes), LARGEST_LOG)
         terms = self.p * logs + log_weights
         lost = int((~np.isfinite(sizes)).any(axis=0).sum())
-        sums, squares = logsumexp(terms, axis=1), logsumexp(2 * terms, axis=1)
+        sums, squares = log_sum_exp(terms, axis=1), log_sum_exp(2 * terms, axis=1)
         return sums, squares, logs.max(axis=0), log_weights, lost
 
     def _witness(self, noise: BrownianPaths, path: int) -> Witness:

@@ -94,6 +94,13 @@ def lp_norms(sizes: Array, p: float, weights: Array | float = 1.0) -> Levels:
         return Levels((scale * means ** (1 / p))[:, 0], influence)
 
 
+def log_sum_exp(logs: Array, axis: int) -> Array:
+    """As SciPy's, but several times faster when most terms would underflow."""
+    top = np.maximum(logs.max(axis=axis, keepdims=True), -1e300)
+    terms = np.maximum(logs - top, -60.0)
+    return np.log(np.exp(terms, out=terms).sum(axis=axis)) + top.squeeze(axis)
+
+
 def holm_rejections(p_values: Any, false_alarm: float = FALSE_ALARM) -> Array:
     """Which hypotheses fall, with `false_alarm` as the chance of any wrong rejection."""
     from statsmodels.stats.multitest import multipletests

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
+from scipy.special import ndtr
 
 from integrators import BrownianPaths
 from integrators.inputs import Array
 from verification.context import derive_seed
+from verification.statistics import log_sum_exp
 
 _CELLS = 16
 _PUSH = 3.5
@@ -36,19 +37,20 @@ class Tilts:
         uniform = ndtr(dice[chunk].increments()[0, 0])
         edges = 0.5 + 0.5 * np.cumsum(np.r_[0, self.chance[:-1]])
         choice = np.searchsorted(edges, uniform, side="right") - 1
-        length = self.stop - self.start
-        for k in np.unique(choice[choice >= 0]):
-            window = dW[self.start[k] : self.stop[k], self.component[k]]
-            window[:, choice == k] += self.size[k] * np.sqrt(h / length[k])
+        length, index = self.stop - self.start, np.arange(len(dW))[:, None]
+        per_step = np.where(choice < 0, 0.0, (self.size * np.sqrt(h / length))[choice])
+        inside = (index >= self.start[choice]) & (index < self.stop[choice])
+        for j in np.unique(self.component):
+            dW[:, j] += inside * (per_step * (self.component[choice] == j))
 
         cuts = np.unique(np.r_[0, self.start, self.stop])
         pieces = [dW[a:b].sum(axis=0) for a, b in pairwise(cuts)]
         W = np.cumsum([np.zeros_like(dW[0]), *pieces], axis=0)
         rise = W[cuts.searchsorted(self.stop), self.component]
         rise = rise - W[cuts.searchsorted(self.start), self.component]
-        size = self.size[:, None]
-        log_ratios = size * rise / np.sqrt(h * length)[:, None] - size**2 / 2
-        pushed = logsumexp(log_ratios + np.log(self.chance)[:, None], axis=0)
+        rise *= (self.size / np.sqrt(h * length))[:, None]
+        rise += (np.log(self.chance) - self.size**2 / 2)[:, None]
+        pushed = log_sum_exp(rise, axis=0)
         return dW, np.log(2) - np.logaddexp(0, pushed), choice
 
 
@@ -56,7 +58,7 @@ def _both_ways(windows: list[Push], m: int) -> Tilts:
     rows = [
         (start, stop, j, sign * size, chance)
         for start, stop, size, chance in windows
-        for j in range(min(m, 8))  # with more noises, the pushes would be spread too thin
+        for j in range(m if m <= 8 else 1)  # over many noises, the pushes would be spread too thin
         for sign in (1, -1)
     ]
     start, stop, component, size, chance = map(np.array, zip(*rows, strict=True))

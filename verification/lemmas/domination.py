@@ -61,7 +61,8 @@ def _events(sde: SemilinearSDE, steps: int, paths: int, seed: int, lam: float, c
 
 
 def _vacuous(lam: float, c: float) -> str:
-    return f"λ = {lam:.4g} and D₀ ≥ e^λ, so Ω is empty until N exceeds 10^{2 * c * lam / np.log(10):.0f}"
+    digits = 2 * c * lam / np.log(10)
+    return f"λ = {lam:.4g} and D₀ ≥ e^λ, so Ω is empty until N exceeds 10^{digits:.0f}"
 
 
 @recorded
@@ -117,7 +118,7 @@ def lemma_3(
 
 @recorded
 def lemma_4(sde: SemilinearSDE, p: float = 1, *, paths: int = 512, rng: Rng = None) -> Result:
-    """E supₙ Dₙᵖ is bounded in N. By Jensen's inequality, an unbounded mean logarithm refutes it."""
+    """E supₙ Dₙᵖ is bounded in N. By Jensen, an unbounded mean logarithm refutes it."""
     require_paper_form(sde)
     seed, paths, p = resolve_seed(rng), whole_number("paths", paths, 16), positive_number("p", p)
     logs = np.array(

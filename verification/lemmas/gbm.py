@@ -116,7 +116,7 @@ def lemma_2(
     rng: Rng = None,
     false_alarm: float = FALSE_ALARM,
 ) -> Result:
-    """Both bounds on ‖Φv‖ₚ: (i) for v known beforehand, and (ii) for v that depends on the noise."""
+    """Both bounds on ‖Φv‖ₚ: (i) for v known beforehand, (ii) for v that depends on the noise."""
     require_paper_form(sde)
     seed, powers, flow = resolve_seed(rng), read_powers(p), flow or sde.flow
     if min(powers) < 2:

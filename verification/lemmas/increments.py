@@ -67,7 +67,7 @@ class _Within:
 def _steps_within(sde: SemilinearSDE, paths: int, seed: int) -> list[_Within]:
     duration = sde.T - sde.t0
     early = sde.restarted(starts(sde, paths), sde.t0, sde.t0 + duration / 16)
-    X = solve(early, trusted_scheme(sde), steps=256, paths=paths, rng=seed, engine="numpy").final
+    X = solve(early, trusted_scheme(sde), steps=256, paths=paths, rng=seed).final
     z = np.random.default_rng(derive_seed(seed, "step")).standard_normal((sde.m, paths))
     return [
         _Within(
@@ -75,7 +75,7 @@ def _steps_within(sde: SemilinearSDE, paths: int, seed: int) -> list[_Within]:
             early.T,
             duration / steps,
             np.sqrt(duration / steps / 2) * z,
-            solve(early, _TAMED, steps=steps // 16, paths=paths, rng=seed, engine="numpy").final,
+            solve(early, _TAMED, steps=steps // 16, paths=paths, rng=seed).final,
             X,
         )
         for steps in map(int, _LADDER)

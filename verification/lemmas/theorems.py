@@ -1,6 +1,7 @@
 """The moment bounds (Theorem 1, Lemmas 6 and 8) and the convergence theorem (Theorem 2)."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from integrators import SemilinearSDE
 from integrators.inputs import Rng, whole_number
@@ -23,6 +24,7 @@ from verification.results import Plot, Result
 from verification.subjects import SchemeLike, Solver
 
 _PATHS = 8192
+_LADDER = (32, 64, 128, 256, 512)
 
 
 def _bounded(
@@ -113,10 +115,9 @@ def theorem_2(
     """The supremum over time of the interpolant's error is O(h) in every Lᵖ."""
     require_paper_form(sde)
     seed, powers, paths = resolve_seed(rng), read_powers(p), whole_number("paths", paths, 16)
+    options: dict[str, Any] = {"steps": _LADDER, "paths": paths, "error": "sup"}
     results = [
-        strong_order(
-            sde, "tamed_ei0", exponent, p=q, error="sup", paths=paths, rng=derive_seed(seed, q)
-        )
+        strong_order(sde, "tamed_ei0", exponent, p=q, rng=derive_seed(seed, q), **options)
         for q in powers
     ]
     parts = [from_result(f"p = {q:g}", result) for q, result in zip(powers, results, strict=True)]

@@ -22,7 +22,7 @@ from verification.tilting import window_tilts
 
 _CHUNK_FLOATS = 2**22
 _INTERPOLATED = 4  # points per finest step at which an interpolant is measured
-_ADAPTIVE_CELLS = 64  # Brownian grid cells per h_max; finer detail would not show in the error
+_ADAPTIVE_CELLS = 32  # Brownian grid cells per h_max; finer detail would not show in the error
 _CHECK_RATIO = 4  # the reference is run again this much coarser, to estimate its own error
 
 

@@ -106,7 +106,8 @@ class Windows:
 
     @cached_property
     def rms(self) -> Array:
-        return np.hypot(np.sqrt((self.errors[..., :-1] ** 2).mean(axis=-1)), self.levy_error)
+        squares = (self.odd**2 + self.even**2)[..., :-1]  # without the far node
+        return np.hypot(np.sqrt(squares.mean(axis=-1)), self.levy_error)
 
     @cached_property
     def parts(self) -> dict[str, Array]:

@@ -8,18 +8,21 @@ from threadpoolctl import threadpool_limits
 from integrators import get_scheme
 from integrators.threads import thread_count
 from verification.context import derive_seed
-from verification.efficiency import common_engine, weigh
+from verification.efficiency import WorkPrecision, common_engine, weigh
 from verification.order.judgement import judge
 from verification.order.ladder import Ladder
-from verification.order.local import examine
+from verification.order.local import Local, examine
 from verification.order.reference import choose_reference
-from verification.order.result import strong_result
+from verification.order.result import OrderResult, strong_result
 from verification.order.study import Measurements, Study
 from verification.paper.entries import Sheet
 from verification.paper.figures import Figure
 from verification.paper.statements import Measured
 from verification.results import Result, Verdict, slope_guide
 from verification.statistics import FALSE_ALARM
+from verification.subjects import claimed_order
+
+_MORE_PATHS = (3, 12)
 
 
 def _measure(study: Study, sheet: Sheet) -> Measurements:
@@ -34,54 +37,93 @@ def _measure(study: Study, sheet: Sheet) -> Measurements:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def run_figure(figure: Figure, sheet: Sheet) -> None:
-    sde, size = figure.problem(), figure.full if sheet.full else figure.default
-    schemes = [get_scheme(name) for name in (*figure.drawn.values(), *figure.also_checked)]
-    steps = [2**k for k in range(size.coarsest, size.finest + 1)]
-    engines, reference = common_engine(sde, schemes, "auto"), choose_reference(sde, "auto")
-    study = Study(
-        sde,
-        schemes,
-        engines,
-        steps,
-        size.paths,
-        sheet.seed,
-        reference,
-        size.refinement,
-        tilted=sde.m < 8,
+def _judged(study: Study, measured: Measurements, k: int, local: Local) -> OrderResult:
+    ladder = Ladder(study, measured, 2, k, automatic=True)
+    expected = claimed_order(study.schemes[k], study.sde, None)
+    assert expected is not None
+    finding = judge(ladder, local, expected, FALSE_ALARM)
+    settings = {"steps": study.steps, "paths": study.paths}
+    return strong_result(ladder, local, expected, finding, study.seed, settings)
+
+
+def _order_checks(
+    figure: Figure, sheet: Sheet, study: Study, measured: Measurements
+) -> dict[str, OrderResult]:
+    """Adds a verdict for each scheme, with more paths for any that the shared ones leave open."""
+    size, probed = figure.size(sheet.full), figure.probed() if figure.probed else study.sde
+    notes = [f"The local test ran on the same equation with {probed.d} modes."] * bool(
+        figure.probed
     )
-    measured = _measure(study, sheet)
+    names = figure.schemes
+    locals_ = {
+        name: examine(
+            probed, scheme, get_scheme(name).order(probed), derive_seed(sheet.seed, name), None
+        )
+        for name, scheme in zip(names, study.schemes, strict=True)
+    }
+    orders = {name: _judged(study, measured, k, locals_[name]) for k, name in enumerate(names)}
+    judged = [name for name in names if size.judges_adaptive or not get_scheme(name).rho]
+    for factor in _MORE_PATHS:
+        undecided = [
+            n
+            for n in judged
+            if orders[n].verdict is Verdict.INCONCLUSIVE and n not in figure.undecided
+        ]
+        if undecided:
+            again = replace(
+                study,
+                schemes=list(map(get_scheme, undecided)),
+                engines=study.engines[: len(undecided)],
+                paths=factor * study.paths,
+                seed=derive_seed(study.seed, factor),
+            )
+            more = _measure(again, sheet)
+            orders |= {n: _judged(again, more, k, locals_[n]) for k, n in enumerate(undecided)}
+    for name in judged:
+        outcome = Verdict.INCONCLUSIVE if name in figure.undecided else Verdict.PASS
+        sheet.check(figure.title, orders[name], outcome, notes=[*orders[name].notes, *notes])
+    return orders
 
-    ladders, orders = {}, {}
-    for k, scheme in enumerate(schemes):
-        expected = scheme.order(sde)
-        local = examine(sde, scheme, expected, derive_seed(sheet.seed, scheme.name), None)
-        ladder = ladders[scheme.name] = Ladder(study, measured, 2, k, automatic=True)
-        finding = judge(ladder, local, expected, FALSE_ALARM)
-        settings = {"steps": steps, "paths": size.paths}
-        orders[scheme.name] = strong_result(ladder, local, expected, finding, sheet.seed, settings)
-        outcome = Verdict.INCONCLUSIVE if scheme.name in figure.undecided else Verdict.PASS
-        sheet.check(figure.title, orders[scheme.name], outcome)
 
-    costs = weigh({label: ladders[name] for label, name in figure.drawn.items()}, size.groups)
+def _panels(figure: Figure, study: Study, costs: WorkPrecision, groups: int) -> WorkPrecision:
     by_step, *others = costs.plots
-    lowest = min(
-        costs.curves.values(), key=lambda curve: curve.errors[-1] / curve.h[-1] ** figure.slope
-    )
+    lowest = min(costs.curves.values(), key=lambda c: c.errors[-1] / c.h[-1] ** figure.slope)
     by_step = replace(
         by_step, series=[*by_step.series, slope_guide(lowest.h, lowest.errors, figure.slope)]
     )
     key = ", ".join(f"{label} is {name}" for label, name in figure.drawn.items())
     caption = (
-        f"{size.paths} paths in {size.groups} groups, against {reference.name} on "
+        f"{study.paths} paths in {groups} groups, against {study.reference.name} on "
         f"{study.reference_steps} steps. {key}."
     )
-    sheet.finding(figure.title, replace(costs, statement=caption, plots=[by_step, *others]))
+    return replace(costs, statement=caption, plots=[by_step, *others])
+
+
+def run_figure(figure: Figure, sheet: Sheet) -> None:
+    sde, size = figure.problem(), figure.size(sheet.full)
+    schemes = list(map(get_scheme, figure.schemes))
+    study = Study(
+        sde,
+        schemes,
+        common_engine(sde, schemes, "auto"),
+        [2**k for k in range(size.coarsest, size.finest + 1)],
+        size.paths,
+        sheet.seed,
+        choose_reference(sde, "auto"),
+        size.refinement,
+        tilted=figure.tilted,
+    )
+    measured = _measure(study, sheet)
+    orders = _order_checks(figure, sheet, study, measured)
+    costs = weigh(
+        {label: Ladder(study, measured, 2, k) for k, label in enumerate(figure.drawn)}, size.groups
+    )
+    sheet.finding(figure.title, _panels(figure, study, costs, size.groups))
 
     labelled = Measured(costs.curves, {label: orders[name] for label, name in figure.drawn.items()})
     for number, (statement, weighing) in enumerate(figure.statements.items(), 1):
         verdict, reason = weighing(labelled)
-        result = Result(
-            id=f"statement/{sde.name}/{number}", statement=statement, verdict=verdict, reason=reason
+        name = f"statement/{sde.name}/{number}"
+        sheet.finding(
+            figure.title, Result(id=name, statement=statement, verdict=verdict, reason=reason)
         )
-        sheet.finding(figure.title, result)

@@ -1,7 +1,7 @@
 """The paper's seven figures: the problem, the schemes and what the paper says of each."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from integrators import SDE, problems
 from verification.paper.statements import (
@@ -13,6 +13,8 @@ from verification.paper.statements import (
     too_rough_a_reference,
 )
 
+PROBED_MODES = 3
+
 
 @dataclass(frozen=True)
 class Size:
@@ -23,6 +25,7 @@ class Size:
     refinement: int
     paths: int
     groups: int
+    judges_adaptive: bool = True  # a short ladder leaves their slopes too near the bar
 
 
 @dataclass(frozen=True)
@@ -33,11 +36,20 @@ class Figure:
     problem: Callable[[], SDE]
     drawn: Mapping[str, str]
     statements: Mapping[str, Weighing]
-    default: Size = Size(5, 11, 32, 4000, 20)
+    default: Size = Size(5, 11, 16, 2000, 20)
     full: Size = Size(5, 12, 256, 2000, 20)
     also_checked: Sequence[str] = ("ei0", "tamed_euler")
-    undecided: Sequence[str] = field(default=())
+    undecided: Sequence[str] = ()
     slope: float = 1.0
+    tilted: bool = True
+    probed: Callable[[], SDE] | None = None  # a smaller twin, if the local test needs one
+
+    def size(self, full: bool) -> Size:
+        return self.full if full else self.default
+
+    @property
+    def schemes(self) -> list[str]:
+        return [*self.drawn.values(), *self.also_checked]
 
 
 _SDE = {
@@ -89,13 +101,15 @@ def _spde(
         return sde
 
     return Figure(
-        f"Figure {number}: the SPDE with α = {alpha:g}, β = {beta:g}, γ = {gamma:g}",
+        f"Figure {number}: SPDE, (α, β, γ) = ({alpha:g}, {beta:g}, {gamma:g})",
         problem,
         _NONLINEAR if alpha else _LINEAR,
         statements,
-        default=Size(4, 8, 16, 128, 8),
+        default=Size(4, 8, 16, 128, 8, judges_adaptive=False),
         full=Size(4, 10, 128, 500, 25),
         also_checked=(),
+        tilted=False,
+        probed=lambda: problems.reaction_diffusion(alpha, beta, gamma, modes=PROBED_MODES),
         slope=0.5 if alpha else 1.0,
     )
 
@@ -122,9 +136,7 @@ FIGURES = {
             "Both adaptive schemes are more accurate than the fixed-step ones.": more_accurate(
                 _ADAPTIVE, _FIXED
             ),
-            "PMil's error drops away once small steps seldom need the projection.": steepens(
-                "PMil"
-            ),
+            "PMil's error drops once small steps seldom need the projection.": steepens("PMil"),
         },
         undecided=_PROJECTED,
     ),
@@ -138,7 +150,7 @@ FIGURES = {
             "GBM at a fixed step is more efficient than AMil.": more_efficient(["GBM"], ["AMil"]),
             "PMil has a large error.": more_accurate(["GBM", "Mil", *_ADAPTIVE], ["PMil"]),
             "PMil only begins to converge at the smallest steps.": steepens("PMil"),
-            "Tamed Milstein with 10⁶ steps is too rough a reference for AGBM.": too_rough_a_reference(
+            "Mil at 10⁶ steps is too rough a reference for AGBM.": too_rough_a_reference(
                 "Mil", 1e6, "AGBM"
             ),
         },

@@ -19,7 +19,7 @@ _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#
 _MARKERS = "os^DvP"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _STYLE: Any = {
-    "font.size": 9,
+    "font.size": 10,
     "text.parse_math": False,  # labels may hold a user's dollar signs
     "svg.fonttype": "none",
     "svg.hashsalt": "sdeverify",
@@ -43,6 +43,11 @@ def _tick(value: float, position: Any) -> str:
 def _values(series: Record, key: str, log: bool) -> Any:
     values = np.array(series[key], dtype=float)
     return np.where((values > 1e-150) & (values < 1e150), values, np.nan) if log else values
+
+
+def _legend_columns(plot: Record) -> int:
+    longest = max((len(series["label"]) for series in plot["series"]), default=0)
+    return max(1, 56 // (longest + 9))
 
 
 def _panel(axes: Axes, plot: Record) -> None:
@@ -89,18 +94,18 @@ def _panel(axes: Axes, plot: Record) -> None:
     axes.grid(color="#e8e8e8", linewidth=0.7)
     if plot["series"]:
         axes.legend(
-            fontsize=7.5,
+            fontsize=8.5,
             frameon=False,
             loc="upper left",
             bbox_to_anchor=(-0.12, -0.19),
-            ncols=2,
+            ncols=_legend_columns(plot),
             columnspacing=1.2,
         )
 
 
 def draw(plots: Sequence[Record]) -> Figure:
     """The plots side by side, with their legends underneath."""
-    legend = 0.58 + 0.165 * max(-(-len(plot["series"]) // 2) for plot in plots)
+    legend = 0.6 + 0.19 * max(-(-len(plot["series"]) // _legend_columns(plot)) for plot in plots)
     width, height = 4.3 * len(plots), 2.7 + legend
     with mpl.rc_context(_STYLE):
         figure = Figure(figsize=(width, height))
