@@ -10,6 +10,7 @@ from integrators.inputs import Array, Time
 from integrators.linear import Eigenbasis, apply, common_eigenbasis, require_commuting
 
 _TAYLOR_TERMS = 15  # reaches rounding level for exponents of norm up to one half
+_MOST_SQUARINGS = 6  # more would lose accuracy on matrices that are far from normal
 
 
 class Flow(ABC):
@@ -64,16 +65,30 @@ class GeneralFlow(Flow):
         if x.dtype == object:
             raise NotTraceableError("the matrices have no well-conditioned common eigenbasis")
         exponent = self._rate[:, :, None] * h + np.einsum("kij,kp->ijp", self._B, dW)
+        norms = np.abs(exponent).sum(axis=0).max(axis=0)
         out = x
         for k in range(_TAYLOR_TERMS, 0, -1):
             out = x + np.einsum("ijp,jp->ip", exponent, out) / k
-        large = np.abs(exponent).sum(axis=0).max(axis=0) > 0.5
-        if large.any():
-            from scipy.linalg import expm
-
-            exponentials = expm(np.moveaxis(exponent[:, :, large], -1, 0))
-            out[:, large] = np.einsum("pij,jp->ip", exponentials, x[:, large])
+        if (large := norms > 0.5).any():
+            exponentials = _exponentials(exponent[:, :, large], norms[large])
+            out[:, large] = np.einsum("ijp,jp->ip", exponentials, x[:, large])
         return out
+
+
+def _exponentials(exponent: Array, norms: Array) -> Array:
+    """Scaling and squaring across paths. SciPy takes one matrix at a time, tens of times slower."""
+    squarings = np.ceil(np.log2(2 * norms)).clip(max=_MOST_SQUARINGS)
+    scaled, identity = exponent / 2**squarings, np.eye(len(exponent))[:, :, None]
+    out = identity + scaled / _TAYLOR_TERMS
+    for k in range(_TAYLOR_TERMS - 1, 0, -1):
+        out = identity + np.einsum("ijp,jkp->ikp", scaled, out) / k
+    for done in range(int(squarings.max())):
+        out = np.where(squarings > done, np.einsum("ijp,jkp->ikp", out, out), out)
+    if (beyond := norms > 2.0 ** (_MOST_SQUARINGS - 1)).any():
+        from scipy.linalg import expm
+
+        out[:, :, beyond] = expm(exponent[:, :, beyond].transpose(2, 0, 1)).transpose(1, 2, 0)
+    return out
 
 
 class Semigroup:

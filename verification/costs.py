@@ -13,14 +13,14 @@ from integrators.inputs import Array
 from integrators.schemes import Scheme, Step
 from verification import subjects
 from verification.order.study import Study
-from verification.subjects import Solver
+from verification.subjects import Solver, starts
 
 _ROUNDS = 4
 
 
 def _trial(sde: SDE, steps: int, paths: int) -> tuple[SDE, BrownianPaths]:
     if sde.x0.ndim == 2:
-        sde = sde.restarted(sde.x0.take(np.arange(paths), axis=1, mode="wrap"), sde.t0, sde.T)
+        sde = sde.restarted(starts(sde, paths), sde.t0, sde.T)
     return sde, BrownianPaths(steps=steps, paths=paths, m=sde.m, duration=sde.T - sde.t0, rng=0)
 
 

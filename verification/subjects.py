@@ -132,6 +132,11 @@ def read_subject(sde: SDE, scheme: SchemeLike) -> Step | Solver:
     return step
 
 
+def starts(sde: SDE, paths: int) -> Array:
+    """Initial values for any number of paths, repeating the problem's as needed."""
+    return sde.x0.reshape(sde.d, -1)[:, np.arange(paths) % (sde.x0.size // sde.d)]
+
+
 def is_adaptive(scheme: Step | Solver) -> bool:
     return isinstance(scheme, Scheme) and scheme.rho is not None
 

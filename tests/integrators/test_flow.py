@@ -33,7 +33,7 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize("h", [1e-3, 0.7])
+@pytest.mark.parametrize("h", [1e-3, 0.7, 12.0])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_flow_and_inverse_match_expm(name, h):
     kind, (A, *B) = FAMILIES[name]

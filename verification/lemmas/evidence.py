@@ -40,10 +40,6 @@ def read_powers(p: Powers) -> list[float]:
     return powers
 
 
-def starts(sde: SDE, paths: int) -> Array:
-    return sde.x0.reshape(sde.d, -1).take(np.arange(paths), axis=1, mode="wrap")
-
-
 def scales_like(
     label: str,
     h: Array,

@@ -18,11 +18,11 @@ from verification.lemmas.evidence import (
     read_powers,
     require_paper_form,
     scales_like,
-    starts,
     stays_under,
 )
 from verification.results import Plot, Result, Series, Verdict
 from verification.statistics import FALSE_ALARM, lp_norms
+from verification.subjects import starts
 from verification.tilting import window_tilts
 
 _KRONECKER_LIMIT = 16

@@ -17,11 +17,11 @@ from verification.lemmas.evidence import (
     read_powers,
     require_paper_form,
     scales_like,
-    starts,
 )
 from verification.order.reference import trusted_scheme
 from verification.order.short_time import strong_step
 from verification.results import Plot, Result
+from verification.subjects import starts
 
 _LADDER = 2 ** np.arange(10, 15)
 _PATHS = 8000
@@ -166,7 +166,7 @@ def lemma_7(
     p: Powers = 2,
     *,
     as_printed: bool = False,
-    paths: int = 500,
+    paths: int = 3000,
     rng: Rng = None,
 ) -> Result:
     """dȲ = (AȲ + Φ F̃(Ȳ at t̂)) dt + ΣBᵢȲ dWᵢ. `as_printed` takes F̃ at t, as the paper does.
