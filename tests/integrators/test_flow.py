@@ -1,3 +1,4 @@
+import mpmath
 import numpy as np
 import pytest
 from scipy.linalg import block_diag, expm
@@ -33,7 +34,7 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize("h", [1e-3, 0.7, 12.0])
+@pytest.mark.parametrize("h", [1e-3, 0.7])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_flow_and_inverse_match_expm(name, h):
     kind, (A, *B) = FAMILIES[name]
@@ -65,3 +66,12 @@ def test_split_flow_is_the_semigroup_after_the_noise():
     for h in (0.1, np.array([0.1])):
         np.testing.assert_allclose(flow(h, dW, x), expected, rtol=1e-12)
         np.testing.assert_allclose(flow.inverse(h, dW, expected), x, rtol=1e-12)
+
+
+@pytest.mark.parametrize("h", [12.0, 60.0])
+def test_long_steps_match_high_precision(h):
+    A, B, _ = FAMILIES["jordan"][1]
+    ours = SemilinearSDE(A, [B], x0=np.ones(3), T=1).flow.matrices(h, np.ones((1, 1)), 3)[:, :, 0]
+    with mpmath.workdps(60):
+        expected = np.array(mpmath.expm(mpmath.matrix(A * h + B - B @ B * h / 2)).tolist(), float)
+    assert np.linalg.norm(ours - expected) <= 1e-10 * np.linalg.norm(expected)

@@ -71,11 +71,15 @@ def _integrator(solver: Any, with_areas: bool) -> Callable[..., Any]:
     import jax
     import jax.numpy as jnp
 
-    class GivenPath(diffrax.AbstractPath):
+    class GivenPath(diffrax.AbstractBrownianPath):
         t0: Any
         t1: Any
         h: Any
         noise: Any
+
+        @property
+        def levy_area(self) -> Any:
+            return diffrax.SpaceTimeLevyArea if with_areas else diffrax.BrownianIncrement
 
         def evaluate(
             self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False

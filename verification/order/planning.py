@@ -21,7 +21,7 @@ _WANTED_ERROR = 0.012  # of the slope
 _WANTED_SHARE = 0.08  # the reference's own error, as a share of the finest level's
 _REFINEMENTS = tuple(2**k for k in range(3, 11))
 # Path-steps times dimensions that a reference may take: about two seconds of either engine.
-_REFERENCE_BUDGET = {"compiled": 1.2e9, "numpy": 8e7}
+_REFERENCE_BUDGET = {"compiled": 8e8, "numpy": 8e7}
 _SCHEME_BUDGET = 4e7
 
 

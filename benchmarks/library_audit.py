@@ -1,0 +1,78 @@
+"""Audits the solvers of diffrax, torchsde and sdeint against their documented strong orders."""
+
+import argparse
+from collections.abc import Iterator
+from importlib.metadata import version
+
+from verification import audit
+from verification.adapters import diffrax_solver, sdeint_solver, torchsde_solver
+from verification.subjects import Solver
+
+Claim = dict[str, float]
+
+HALF: Claim = {"general": 0.5}
+COMMUTATIVE: Claim = {"commutative": 1, "general": 0.5}
+
+
+def _special(order: float) -> Claim:
+    """torchsde's three special noise types."""
+    return dict.fromkeys(("additive", "scalar", "diagonal"), order)
+
+
+def diffrax_claims() -> Iterator[tuple[Solver, Claim]]:
+    import diffrax
+
+    for names, claim in [
+        ("Euler EulerHeun Heun Midpoint Ralston ReversibleHeun", HALF),
+        ("ItoMilstein StratonovichMilstein", {"commutative": 1}),
+        ("SEA", {"additive": 1}),
+        ("SRA1 ShARK", {"additive": 1.5}),
+        ("GeneralShARK SPaRK", COMMUTATIVE | {"additive": 1.5}),
+        ("SlowRK", HALF | {"commutative": 1.5}),
+    ]:
+        for name in names.split():
+            yield diffrax_solver(getattr(diffrax, name)()), claim
+
+
+def torchsde_claims() -> Iterator[tuple[Solver, Claim]]:
+    for method in ("euler", "reversible_heun"):
+        yield torchsde_solver(method), HALF | {"additive": 1}
+    for method in ("euler_heun", "heun", "midpoint"):
+        yield torchsde_solver(method), HALF | _special(1)
+    for calculus in ("ito", "stratonovich"):
+        yield torchsde_solver("milstein", calculus=calculus), _special(1)
+        yield torchsde_solver("milstein", calculus=calculus, grad_free=True), _special(1)
+    yield torchsde_solver("srk"), _special(1.5)
+
+
+def sdeint_claims() -> Iterator[tuple[Solver, Claim]]:
+    for method in ("itoEuler", "stratHeun"):
+        yield sdeint_solver(method), HALF
+    for method in ("itoSRI2", "stratSRS2", "stratKP2iS"):
+        yield sdeint_solver(method), {"commutative": 1}
+
+
+LIBRARIES = {"diffrax": diffrax_claims, "torchsde": torchsde_claims, "sdeint": sdeint_claims}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="*", help="parts of names, such as torchsde or diffrax.Heun")
+    wanted = parser.parse_args().only
+    for library, solvers in LIBRARIES.items():
+        if wanted and not any(part.startswith(library) for part in wanted):
+            continue
+        print(f"\n{library} {version(library)}\n\n| Solver | Claim | Verdict |\n|---|---|---|")
+        for solver, claim in solvers():
+            if wanted and not any(part in solver.name for part in wanted):
+                continue
+            steps = [16, 32, 64, 128, 256]
+            result = audit(solver, claim, steps=steps, paths=solver.paths or 256, rng=0)
+            claimed = ", ".join(f"{kind} {order:g}" for kind, order in claim.items())
+            print(f"| `{solver.name}` | {claimed} | {result.verdict}: {result.summary} |")
+            for study in (study for study in result.results if not study):
+                print(f"  {study.id}: {study.verdict}. {study.reason}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
