@@ -17,6 +17,13 @@ PROBLEMS = {sde.name: sde for sde in battery()} | {
     "tumor": problems.tumor_growth(),
     "gbm": problems.matrix_gbm(0.5, 0.8),
     "gbm_without_closed_form": SDE(lambda t, x: 0.5 * x, lambda t, x: 0.8 * x, 1, 1),
+    "kubo": SDE(
+        lambda t, x: (-x[1], x[0]),
+        lambda t, x: [[-x[1] / 2], [x[0] / 2]],
+        [1, 0],
+        1,
+        calculus="stratonovich",
+    ),
     "forced": SDE(lambda t, x: np.cos(3 * t) - x, lambda t, x: 0.5 * x, 1, 1),
 }
 CURVED, TIMED, ADDITIVE = "curved_scalar", "stratonovich_in_time", "additive_d2_m3"
@@ -60,6 +67,7 @@ RIGHT = {
     "exact, with no closed form": Case("gbm_without_closed_form", _exact_gbm),
     "overwrites its inputs": Case(CURVED, s.in_place),
     "single precision": Case(CURVED, s.then(lambda x: x.astype(np.float32))),
+    "projection on an invariant circle": Case("kubo", s.then(lambda x: x / np.hypot(*x))),
     "whole solver": Case(TIMED, s.looped(s.milstein)),
     "solver that counts time from 0 = t0": Case(
         "forced", s.looped(s.milstein, lambda _, n, h: n * h)

@@ -77,4 +77,7 @@ def settled_steps(h: Array, errors: Array, floor: Array, size: Array, required: 
     """For each probe, the step below which its error is small and falls about as required."""
     slow = (pair_rates(errors) < required - 0.35) & (errors[:-1] > floor[:-1])
     unsettled = slow | ~(errors[:-1] <= np.maximum(0.1 * size[:-1], floor[:-1]))
+    # Trouble after three calm levels is a solver's time tolerance, which no real step will meet.
+    calm = ~(unsettled[:-2] | unsettled[1:-1] | unsettled[2:])
+    unsettled[3:] &= ~np.logical_or.accumulate(calm, axis=0)[:-1]
     return np.where(unsettled, h[1:, None], np.inf).min(axis=0)

@@ -17,6 +17,13 @@ Finding = tuple[Verdict, str]
 def judge(ladder: Ladder, local: Local, expected: float, false_alarm: float) -> Finding:
     if local.defect:
         return Verdict.FAIL, local.defect
+    finding = _judge_ladder(ladder, local, expected, false_alarm)
+    if local.suspicion and finding[0] is not Verdict.PASS and not ladder.slope(3).value > _SHORT:
+        return Verdict.FAIL, f"{local.suspicion} The ladder confirms it: the error does not fall."
+    return finding
+
+
+def _judge_ladder(ladder: Ladder, local: Local, expected: float, false_alarm: float) -> Finding:
     if not np.isfinite(ladder.reference_error + ladder.solution_size):
         return Verdict.INCONCLUSIVE, (
             "The reference is not finite on some paths, so there is nothing to compare with. "
@@ -54,7 +61,7 @@ def _judge_floor(ladder: Ladder, local: Local) -> Finding:
             f"Errors are at rounding level (at most {largest:.1e}): the scheme is exact here, or "
             "as near as its arithmetic shows. So this problem cannot tell one order from another."
         )
-    if ladder.reaches_floor and not local.caveat:
+    if ladder.reaches_floor and not local.caveat and largest < 1e-3 * ladder.solution_size:
         return Verdict.PASS, (
             f"The local errors meet the claim, and the global ones (at most {largest:.1e}) are too "
             "small for the reference to resolve, so there is no slope to fit."

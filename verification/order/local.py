@@ -21,6 +21,7 @@ from verification.subjects import Solver
 
 HIGHEST_ORDER = 1.5  # what the short-time solution can vouch for
 _WINDOW, _START_UP = 4, 2
+_FLAT = 0.2  # a rate under this is no decay at all
 _MOST_PROBES, _MOST_SOLVER_PROBES = 64, 16
 _BUDGET = 12_000  # probes times d·m²
 
@@ -34,6 +35,7 @@ class Local:
     defect: str | None = None
     diagnosis: str | None = None
     caveat: str | None = None
+    suspicion: str | None = None  # a reason to fail, if the ladder stalls too
     typical_step: float = np.inf  # below it, the scheme is asymptotic at ordinary states
     safe_step: float = np.inf  # and below this, at the extreme ones too
     precision: float = 2.0**-52
@@ -88,21 +90,21 @@ def _judge(
     local = Local(rms_order, mean_order, plot=_plot(whole))
 
     if defect := whole.defect(order, precision):
+        if defect.rate < _FLAT:
+            return _judge_flat(local, scheme, restart, whole, defect)
         start = Windows.measure(scheme, restart, probes, whole.nodes.first(_START_UP), whole.h)
         gained = whole.since(start)
         lasting = gained.defect(order, precision)
         if lasting and _adds_up(scheme, restart, gained, lasting, rng):
             cause = diagnose(gained, lasting)
             return replace(local, defect=_explain(lasting, expected, cause), diagnosis=cause)
-        # A constant error may only mean that the scheme ties itself to the problem's own x0,
-        # which the ladder can tell.
-        if 0.2 < defect.rate < order - SHORTFALL:
+        if defect.rate < order - SHORTFALL:
             return replace(
                 local,
                 defect=f"Its local error falls like h^{defect.rate:.2f}. That does not grow with "
                 f"more steps, but even an error made once must be O(h^{expected:g}).",
             )
-        if lasting or defect.rate <= 0.2:
+        if lasting:
             caveat = "its local errors are too large for the theorem, but do not add up"
             return replace(local, caveat=caveat)
 
@@ -118,6 +120,27 @@ def _judge(
         typical_step=float(np.quantile(settled[probes.ordinary], 0.5, method="higher")),
         safe_step=float(settled[known].min(initial=np.inf)),
         precision=precision,
+    )
+
+
+def _judge_flat(
+    local: Local, scheme: Step | Solver, restart: bool, whole: Windows, defect: Defect
+) -> Local:
+    """An error that ignores h is a fault, or a scheme tied to its own problem: the ladder tells.
+
+    Projecting on the sphere through x0 is right, though it moves a probe that lies just off it.
+    """
+    caveat = "its error over a short window does not shrink with the step"
+    if not restart:
+        probes, still = whole.probes[defect.probes], np.zeros((1, whole.probes.sde.m, 1))
+        after = probes.run(scheme, restart, 1e-200, still, None)[..., 0]
+        if defect.part == "mean" and np.allclose(after, probes.x, rtol=1e-9, atol=0):
+            # A projection on a growing ball, which even the smallest step has not outgrown.
+            return replace(local, caveat=caveat, typical_step=whole.h[-1], safe_step=whole.h[-1])
+    cause = diagnose(whole, defect)
+    words = cause or caveat
+    return replace(
+        local, caveat=caveat, diagnosis=cause, suspicion=f"{words[0].upper()}{words[1:]}."
     )
 
 

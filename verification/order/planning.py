@@ -3,6 +3,7 @@
 The pilots use paths of their own, so the choosing does not bias the run that is judged.
 """
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 
@@ -49,7 +50,7 @@ def plan(
         ladder = Ladder(pilot, pilot.measure(executor), p, 0, not fixed_steps, local.precision)
         if fixed_steps or not _needs_finer_steps(ladder, expected, local):
             break
-        pilot = replace(pilot, steps=[4 * n for n in pilot.steps[-FITTED_LEVELS - 1 :]])
+        pilot = replace(pilot, steps=finer(pilot.steps))
 
     paths = study.paths if fixed_paths else _enough_paths(ladder, local)
     errors, steps = ladder.errors.values, list(pilot.steps)
@@ -86,9 +87,18 @@ def plan(
     return replace(study, steps=steps, paths=paths, refinement=refinement)
 
 
+def finer(steps: Sequence[int]) -> list[int]:
+    return [4 * n for n in steps[-FITTED_LEVELS - 1 :]]
+
+
+def finer_steps_may_help(ladder: Ladder, local: Local) -> bool:
+    duration = ladder.study.sde.T - ladder.study.sde.t0
+    within_reach = ladder.steps[-1] < FINEST and duration / local.typical_step <= FINEST / 2
+    return within_reach and not local.defect
+
+
 def _needs_finer_steps(ladder: Ladder, expected: float, local: Local) -> bool:
-    finest, duration = ladder.steps[-1], ladder.study.sde.T - ladder.study.sde.t0
-    if local.defect or finest >= FINEST or duration / local.typical_step > FINEST / 4:
+    if not finer_steps_may_help(ladder, local):
         return False
     if ladder.errors.values[-1] > STALLED * ladder.changes.values[-1]:
         return False
@@ -96,9 +106,14 @@ def _needs_finer_steps(ladder: Ladder, expected: float, local: Local) -> bool:
         return True
     if ladder.reaches_floor:
         return False
-    slope = ladder.slope()
-    flattening = slope.value > max(expected, ladder.slope(3).value) + 0.05
-    return (flattening and finest == FIRST_LADDER[-1]) or not ladder.slope(4).value > expected - 0.1
+    slope = ladder.slope().value
+    if local.suspicion and not slope > 0.25:
+        return False
+    # A slope well above the claim is pre-asymptotic too, if it is flattening or implausibly steep.
+    plausible = min(ladder.slope(3).value + 0.05, max(local.rms_order - 0.5, 1) + 0.2)
+    if slope > max(expected + 0.05, plausible) and ladder.steps[-1] == FIRST_LADDER[-1]:
+        return True
+    return not ladder.slope(4).value > expected - 0.1
 
 
 def _enough_paths(ladder: Ladder, local: Local) -> int:

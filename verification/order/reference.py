@@ -17,21 +17,21 @@ from verification.subjects import choose_engine
 _ANY_NOISE = dict.fromkeys(CLASSES, 0.5)
 
 
-def _limited(sde: SDE, h: Time, drift: Array) -> Array:
+def _limited(sde: SDE, h: Time, x: Array, drift: Array) -> Array:
     """Stops a blow-up as taming does, but leaves ordinary steps exactly alone."""
-    return drift / np.maximum(1.0, h * sde.norm(drift) / 64)
+    return drift / np.maximum(1.0, h * sde.norm(drift) / (64 + sde.norm(x) / 2))
 
 
 def _exponential_heun(sde: SemilinearSDE, t: Time, x: Array, h: Time, dW: Array, _: Tame) -> Array:
-    push = h * _limited(sde, h, sde.F(t, x))
+    push = h * _limited(sde, h, x, sde.F(t, x))
     guess = sde.flow(h, dW, x + push)
-    return sde.flow(h, dW, x + push / 2) + h / 2 * _limited(sde, h, sde.F(t + h, guess))
+    return sde.flow(h, dW, x + push / 2) + h / 2 * _limited(sde, h, guess, sde.F(t + h, guess))
 
 
 def _milstein_heun(sde: SDE, t: Time, x: Array, h: Time, dW: Array, _: Tame) -> Array:
-    push = h * _limited(sde, h, sde.drift(t, x))
+    push = h * _limited(sde, h, x, sde.drift(t, x))
     guess = x + push + sde.noise(t + h / 2, x, dW) + sde.milstein_term(t, x, h, dW)
-    return guess + (h * _limited(sde, h, sde.drift(t + h, guess)) - push) / 2
+    return guess + (h * _limited(sde, h, guess, sde.drift(t + h, guess)) - push) / 2
 
 
 def trusted_scheme(sde: SDE) -> Scheme:

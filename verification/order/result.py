@@ -87,7 +87,7 @@ def strong_result(
         steps=ladder.steps[shown],
         errors=errors,
         local_orders=(local.rms_order, local.mean_order),
-        diagnosis=local.diagnosis,
+        diagnosis=local.diagnosis if finding[0] is Verdict.FAIL else None,
         left_out={int(ladder.steps[k]): why for k, why in sorted(ladder.left_out.items())},
         nonfinite=int(ladder.nonfinite.max()),
         reference_error=ladder.reference_error,

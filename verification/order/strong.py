@@ -17,7 +17,7 @@ from verification.order import premises
 from verification.order.judgement import judge
 from verification.order.ladder import Ladder
 from verification.order.local import examine
-from verification.order.planning import FIRST_LADDER, plan
+from verification.order.planning import FIRST_LADDER, finer, finer_steps_may_help, plan
 from verification.order.reference import choose_reference, trusted_scheme
 from verification.order.result import OrderResult, strong_result
 from verification.order.study import Study, read_ladder
@@ -75,10 +75,15 @@ def strong_order(
     local = examine(sde, subject, order, derive_seed(seed, "local"), count)
     if mixing:
         local = replace(local, defect=mixing, diagnosis="the paths are not independent")
-    study = plan(study, p, order, local, steps is not None, count is not None, executor)
-    ladder = Ladder(study, study.measure(executor), p, 0, steps is None, local.precision)
-
-    finding = judge(ladder, local, order, false_alarm)
+    for attempt in (1, 2):
+        study = plan(study, p, order, local, steps is not None, count is not None, executor)
+        ladder = Ladder(study, study.measure(executor), p, 0, steps is None, local.precision)
+        finding = judge(ladder, local, order, false_alarm / 2)
+        settled = finding[0] is not Verdict.INCONCLUSIVE
+        if settled or steps is not None or not finer_steps_may_help(ladder, local):
+            break
+        # The pilot was too hopeful. A second look has new paths, and half of the error budget.
+        study = replace(study, steps=finer(study.steps), seed=derive_seed(seed, attempt))
     if finding[0] is not Verdict.PASS and not mixing:
         if uncoupled := premises.ignores_increments(sde, subject, derive_seed(seed, "premises")):
             finding = (Verdict.FAIL, uncoupled)
