@@ -80,7 +80,7 @@ def final_law(
             f"Sampling error ({band:.3f}) could hide a wrong law; {needed} paths would settle it."
         )
     shares = np.linspace(0.01, 0.99, 50)
-    points = np.nanquantile(views[name][0], shares)
+    points = np.quantile(np.nan_to_num(views[name][0]), shares)
     series = [
         Series("solver", points, shares),
         Series("law", points, views[name][1](points), guide=True),

@@ -143,8 +143,8 @@ def _judge(
         if witness.runs_away:
             reason = (
                 f"The moments blow up: at N = {last.steps}, {path} grows faster than "
-                f"exponentially, to {witness.sizes[witness.finite_steps - 1]:.0e} in "
-                f"{witness.finite_steps - 1} steps. That outweighs its rarity."
+                f"exponentially, to {witness.climb[-1]:.0e} in "
+                f"{len(witness.climb) - 1} steps. That outweighs its rarity."
             )
         else:
             reason = (

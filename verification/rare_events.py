@@ -42,11 +42,16 @@ class Witness:
         return int(np.isfinite(self.sizes).cumprod().sum())
 
     @property
+    def climb(self) -> Array:
+        """The sizes up to the largest finite one."""
+        return self.sizes[: self.sizes[: self.finite_steps].argmax() + 1]
+
+    @property
     def runs_away(self) -> bool:
         """Whether its logarithm grew geometrically, which only superlinear feedback can do."""
         with np.errstate(all="ignore"):
-            rises = np.diff(np.log(self.sizes[: self.finite_steps]))[-3:]
-        faster = len(rises) > 1 and (rises[1:] > _ACCELERATION * rises[:-1]).all()
+            rises = np.diff(np.log(self.climb))[-3:]
+        faster = len(rises) > 1 and (rises[1:] > _ACCELERATION * np.abs(rises[:-1])).all()
         return bool(faster and rises[-1] > 5)
 
     @property
@@ -98,7 +103,9 @@ class Hunt:
             np.sqrt(max(1 / carrying - 1 / self.paths, 0)) / self.p,
             max(carrying, 2),
         )
-        blown = np.flatnonzero(peak >= LARGEST_LOG)
+        blown = np.flatnonzero(
+            peak >= (HUGE_LOG if subjects.has_trajectory(self.scheme) else LARGEST_LOG)
+        )
         blown = blown[np.argsort(-log_weights[blown])][:_CANDIDATES]
         witnesses = [self._witness(noise, int(path)) for path in blown]
         return Level(steps, log_norm, sum(lost), witnesses)

@@ -12,11 +12,12 @@ from verification.statistics import Estimate, Levels, lp_norms
 FITTED_LEVELS = 5
 NEGLIGIBLE = 0.25  # the most that the reference's own error may be of a fitted error
 STALLED = 100  # an error this many times the change from the level before is there to stay
+_BLOWN_UP = 100  # times the size of the solution
 
 NONFINITE = "some paths are not finite"
 ROUNDING = "the error is at rounding level"
 UNRESOLVED = "the reference is not accurate enough"
-UNSTABLE = "a few paths nearly blow up"
+UNSTABLE = "some paths nearly blow up"
 COARSE = "finer levels are nearer the limit"
 
 
@@ -82,6 +83,8 @@ class Ladder:
         for k, error in enumerate(errors):
             if self.nonfinite[k:].any():
                 reasons[k] = NONFINITE if self.nonfinite[k] else "a finer level is not finite"
+            elif error > _BLOWN_UP * size > _BLOWN_UP * errors[-1]:
+                reasons[k] = UNSTABLE
             elif error <= rounding[k]:
                 reasons[k] = ROUNDING
             elif NEGLIGIBLE * error < self.reference_error:

@@ -38,9 +38,9 @@ def mixes_paths(sde: SDE, scheme: Step | Solver, seed: int) -> str | None:
         for noise in (dW, dW, others, coarsen(dW, 2))
     )
     # A solver may iterate until its whole batch has converged; that is far under its own error.
-    size = float(np.nanmedian(np.abs(first)))
+    size = float(np.median(np.abs(np.nan_to_num(first))))
     allowed = max(8 * _gap(first, again), 1e-3 * _gap(first, rough), 1e-6 * size)
-    if (gap := _gap(first, moved)) <= allowed or np.isnan(size):
+    if (gap := _gap(first, moved)) <= allowed:
         return None
     return (
         f"The scheme does not treat paths independently: a path's result moved by {gap:.2g} when "

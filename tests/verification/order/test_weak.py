@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from scipy.special import ndtri
+
+from benchmarks import sample_schemes as s
+from benchmarks.catalogue import PROBLEMS
+from verification import weak_order
+from verification.order.weak_local import cell_rule
+
+GBM = PROBLEMS["gbm"]
+TWO_POINT = s.on_increments(lambda h, w: h**0.5 * np.sign(w), s.euler)
+THREE_POINT = s.on_increments(
+    lambda h, w: (3 * h) ** 0.5 * np.sign(w) * (abs(w) > ndtri(5 / 6) * h**0.5), s.weak_second_order
+)
+
+
+def test_cell_rule_has_the_normal_moments():
+    (z,), weights = cell_rule(12, 1)
+    np.testing.assert_allclose([z**k @ weights for k in range(6)], [1, 0, 1, 0, 3, 0], atol=1e-13)
+
+
+def test_bias_matches_the_closed_form():
+    steps = np.array([2, 4, 8, 16])
+    result = weak_order(GBM, "milstein", of=lambda x: x, steps=steps, paths=100_000, rng=0)
+    np.testing.assert_allclose(result.errors, np.exp(0.5) - (1 + 0.5 / steps) ** steps, rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("problem", "scheme", "order", "verdict"),
+    [
+        ("gbm", "euler", 1, "pass"),
+        ("hiv", TWO_POINT, 1, "pass"),
+        ("noncommutative", s.euler, 1, "pass"),
+        ("ginzburg_landau", s.weak_second_order, 2, "pass"),
+        ("ginzburg_landau", THREE_POINT, 2, "pass"),
+        ("gbm", "euler", 2, "fail"),
+        ("gbm", s.looped(s.euler), 2, "fail"),
+        ("gbm", s.on_increments(lambda h, w: h**0.5 * np.sign(w), s.weak_second_order), 2, "fail"),
+        ("gbm", s.milstein_with(drift=1.001), 1, "fail"),
+        ("gbm", s.looped(s.milstein_with(noise=1.001)), 1, "fail"),
+        ("additive_d2_m3", s.on_increments(lambda h, dW: dW[[0] * 3], s.euler), 1, "fail"),
+    ],
+)
+def test_verdicts(problem, scheme, order, verdict):
+    assert weak_order(PROBLEMS[problem], scheme, order, paths=8000, rng=0).verdict == verdict
+
+
+def test_sampling_noise_is_not_fitted():
+    rng = np.random.default_rng(0)
+    own_noise = s.on_increments(lambda h, w: rng.normal(0, h**0.5, w.shape))
+    result = weak_order(GBM, own_noise, paths=500, rng=0)
+    assert result.verdict == "inconclusive"
+    assert "sampling noise" in result.reason
+    assert np.isnan(result.order)

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+from benchmarks import sample_schemes, true_errors
+from benchmarks.catalogue import PROBLEMS
+from verification import work_precision
+from verification.efficiency import Curve
+from verification.paper import statements
+
+STEPS = np.array([8, 16, 32, 64])
+
+
+@pytest.fixture(scope="module")
+def result():
+    schemes = {"milstein": "milstein", "heun": sample_schemes.heun("stratonovich_drift")}
+    schemes |= {"euler": "euler", "adaptive": "adaptive_milstein"}
+    return work_precision(PROBLEMS["gbm"], schemes, steps=STEPS, paths=4000, rng=0)
+
+
+def test_errors_and_evaluations(result):
+    curve = result.curves["milstein"]
+    np.testing.assert_allclose(curve.errors, true_errors.milstein_on_gbm(STEPS), rtol=0.1)
+    assert (curve.low < curve.errors).all()
+    assert curve.evaluations.tolist() == STEPS.tolist()
+    assert result.curves["heun"].evaluations.tolist() == (2 * STEPS).tolist()
+    assert result.engine == "numpy"
+    assert len(result.plot().axes) == 3
+
+
+def test_adaptive_schemes_stand_at_their_mean_step(result):
+    curve = result.curves["adaptive"]
+    assert (curve.h < 0.9 / STEPS).all()
+    np.testing.assert_allclose(curve.h * curve.evaluations, 1)
+
+
+def test_cheapest_reaches_the_error():
+    result = work_precision(PROBLEMS["gbm"], ["euler", "milstein"], steps=STEPS, rng=0)
+    choice = result.cheapest(0.05, by="evaluations")
+    assert choice.scheme == "milstein"
+    assert 0.04 < true_errors.milstein_on_gbm(np.array(choice.steps)) <= 0.05
+    with pytest.raises(ValueError, match="add finer steps"):
+        result.cheapest(1e-9)
+
+
+def test_a_reference_that_is_too_rough_is_admitted():
+    exact = lambda sde, t, x, h, dW: x * np.exp(0.18 * h + 0.8 * dW)  # noqa: E731
+    result = work_precision(
+        PROBLEMS["gbm_without_closed_form"], [exact], steps=STEPS, paths=40, rng=0
+    )
+    assert result.verdict == "inconclusive"
+
+
+@pytest.mark.parametrize("kind", [statements.more_accurate, statements.more_efficient])
+@pytest.mark.parametrize(("ratio", "verdict"), [(2, "pass"), (1.02, "inconclusive"), (0.5, "fail")])
+def test_statements_follow_the_curves(kind, ratio, verdict):
+    def curve(constant):
+        errors = constant / STEPS
+        return Curve(STEPS, 1 / STEPS, errors, errors * 0.99, errors * 1.01, STEPS * 1e-6, STEPS)
+
+    measured = statements.Measured({"a": curve(1), "b": curve(ratio)}, {})
+    assert kind(["a"], ["a", "b"])(measured)[0] == verdict
