@@ -19,9 +19,36 @@ _ONE_BITS = U(0x3FF0000000000000)
 _LOG_FOUR = 1.3862943611198906
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(U)
 
-ATANH_SERIES = tuple(1 / (2 * k + 1) for k in range(9, -1, -1))
-_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
-_COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(9, -1, -1))
+# Chebyshev fits in x², highest power first, each good to rounding level on its range:
+# atanh(x)/x for |x| ≤ 3 − 2√2, and sin(x)/x and cos(x) for |x| ≤ π/4.
+_ATANH_SERIES = (
+    0.07404855180327638,
+    0.07656264074182095,
+    0.09091815840114664,
+    0.11111098528363024,
+    0.1428571438032084,
+    0.1999999999965117,
+    0.33333333333333826,
+    1.0,
+)
+_SINE_SERIES = (
+    1.5894736651849094e-10,
+    -2.5050716974102745e-08,
+    2.755731337640013e-06,
+    -0.000198412698286503,
+    0.008333333333320363,
+    -0.16666666666666616,
+    1.0,
+)
+_COSINE_SERIES = (
+    2.0630454379662294e-09,
+    -2.755523388484742e-07,
+    2.4801578538562985e-05,
+    -0.0013888888869978658,
+    0.041666666666472306,
+    -0.4999999999999925,
+    1.0,
+)
 _WORTH_COMPILING = 4_000_000
 
 # What a number is for; part of its counter, so the uses never share one.
@@ -39,10 +66,11 @@ def philox(c0: Any, c1: Any, c2: Any, c3: Any, k0: Any, k1: Any) -> tuple[Any, A
 
 def polynomial(series: tuple[float, ...], x: Any) -> Any:
     """Horner's rule in x² on alternate terms: two short chains, which a CPU overlaps."""
-    square, odd, even = x * x, series[0], series[1]
-    for k in range(2, len(series), 2):
-        odd, even = odd * square + series[k], even * square + series[k + 1]
-    return odd * x + even
+    square, leading, second = x * x, series[0], series[1]
+    for k in range(2, len(series) - 1, 2):
+        leading, second = leading * square + series[k], second * square + series[k + 1]
+    total = leading * x + second
+    return total * x + series[-1] if len(series) % 2 else total
 
 
 def random_words(key: Any, use: Any, pair: Any, component: Any, path: Any) -> tuple[Any, Any]:
@@ -61,7 +89,7 @@ def squared_radius(word: Any) -> Any:
     mantissa = U(bits + (halvings << U(52))).view(np.float64)
     count = U(halvings | U(0x4330000000000000)).view(np.float64) - 2.0**52
     s = (mantissa - 1.0) / (mantissa + 1.0)
-    return count * _LOG_FOUR - 4.0 * s * polynomial(ATANH_SERIES, s * s)
+    return count * _LOG_FOUR - 4.0 * s * polynomial(_ATANH_SERIES, s * s)
 
 
 def on_circle(squared: Any, word: Any) -> tuple[Any, Any]:

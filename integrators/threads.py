@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from typing import TypeVar
 
 from integrators.inputs import whole_number
@@ -27,9 +28,12 @@ def in_threads(
     if threads == 1 or len(items) == 1:
         yield from map(work, items)
         return
-    pool = ThreadPoolExecutor(threads)
-    try:
-        for start in range(0, len(items), 32 * threads):
-            yield from pool.map(work, items[start : start + 32 * threads])
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    pool = _pool(threads, os.getpid())
+    for start in range(0, len(items), 32 * threads):
+        yield from pool.map(work, items[start : start + 32 * threads])
+
+
+@lru_cache(maxsize=4)
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Starting threads would cost a tenth of a typical job. A forked process needs its own."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="sdeverify")

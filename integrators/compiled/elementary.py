@@ -5,13 +5,12 @@ from typing import Any
 
 from llvmlite import ir
 
-from integrators.normals import ATANH_SERIES
-
 DOUBLE, WORD = ir.DoubleType(), ir.IntType(64)
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _LN2_HIGH = float.fromhex("0x1.62e42fee00000p-1")  # short, so its multiples are exact
 _LN2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+_ATANH_TAIL = tuple(1 / (2 * k + 1) for k in range(9, 0, -1))
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
@@ -64,7 +63,7 @@ def log(builder: Any, x: Any) -> Any:
     f = builder.fsub(mantissa, DOUBLE(1.0))
     s = builder.fdiv(f, builder.fadd(mantissa, DOUBLE(1.0)))
     square = builder.fmul(s, s)
-    tail = builder.fmul(square, _polynomial(builder, ATANH_SERIES[:-1], square))
+    tail = builder.fmul(square, _polynomial(builder, _ATANH_TAIL, square))
     correction = builder.fmul(s, _multiply_add(builder, tail, -2.0, f))
     value = builder.fadd(f, _multiply_add(builder, k, _LN2_LOW, builder.fneg(correction)))
     value = _multiply_add(builder, k, _LN2_HIGH, value)
