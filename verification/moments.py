@@ -132,32 +132,38 @@ def _growth(first: Level, second: Level) -> Estimate:
     return Estimate(rise / span, np.hypot(a.error, b.error) / span, min(a.freedom, b.freedom))
 
 
+def _blow_up(level: Level, witness: Witness) -> str:
+    path = f"at N = {level.steps}, a path of probability weight e^{witness.log_weight:.0f}"
+    if witness.runs_away:
+        return (
+            f"The moments blow up: {path} grows faster than exponentially, to "
+            f"{witness.climb[-1]:.0e} in {len(witness.climb) - 1} steps. That outweighs its rarity."
+        )
+    return (
+        f"The moments do not exist: {path} turns to NaN or infinity at step "
+        f"{witness.finite_steps}, from a state of ordinary size."
+    )
+
+
 def _judge(
     levels: list[Level], hunt: Hunt, final: bool, false_alarm: float
 ) -> tuple[Verdict, str, Witness | None]:
     before, middle, last = levels[-3:]
     moment = _power(hunt.p * last.log_norm.value / np.log(10))
-    witness = _decisive_witness(last, hunt)
-    if witness and _decisive_witness(middle, hunt):
-        path = f"a path of probability weight e^{witness.log_weight:.0f}"
-        if witness.runs_away:
-            reason = (
-                f"The moments blow up: at N = {last.steps}, {path} grows faster than "
-                f"exponentially, to {witness.climb[-1]:.0e} in "
-                f"{len(witness.climb) - 1} steps. That outweighs its rarity."
-            )
-        else:
-            reason = (
-                f"The moments do not exist: at N = {last.steps}, {path} turns to NaN or infinity "
-                f"at step {witness.finite_steps}, from a state of ordinary size."
-            )
-        return Verdict.FAIL, reason, witness
+    found = [(level, witness) for level in levels if (witness := _decisive_witness(level, hunt))]
+    # What runs away at one N does so at all, so it need not be found again on the finest level.
+    # NaN may come only from steps that are too long, so it must.
+    runaways = [(level, witness) for level, witness in found if witness.runs_away]
+    if len(runaways) >= 2:
+        return Verdict.FAIL, _blow_up(*runaways[-1]), runaways[-1][1]
+    if [level.steps for level, _ in found[-2:]] == [middle.steps, last.steps]:
+        return Verdict.FAIL, _blow_up(*found[-1]), found[-1][1]
     growth = _growth(before, last)
-    doubtful = any(_is_huge(v, hunt) or _decisive_witness(v, hunt) for v in levels[-3:])
+    doubtful = runaways or any(_is_huge(v, hunt) or _decisive_witness(v, hunt) for v in levels[-3:])
     # A longer baseline averages out more noise, so any of the last few may show that it is level.
-    level = any(_growth(first, last).interval()[1] < _GROWTH for first in levels[-5:-2])
+    flat = any(_growth(first, last).interval()[1] < _GROWTH for first in levels[-5:-2])
     rising = any(_growth(first, last).interval()[0] > _GROWTH for first in (before, middle))
-    if level and not rising and not doubtful:
+    if flat and not rising and not doubtful:
         reason = f"The moment is about {moment} at N = {last.steps} and is not growing with N"
         return Verdict.PASS, f"{reason}; no push of the noise made it blow up.", None
     earlier, later = _growth(before, middle), _growth(middle, last)

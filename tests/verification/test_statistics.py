@@ -44,8 +44,8 @@ def test_log_sum_exp_and_holm():
     ("tilts", "steps", "level"), [(window_tilts, 16, 4), (hunting_tilts, 1, 8)]
 )
 def test_tilted_paths_recover_a_tail_probability(tilts, steps, level):
-    noise = BrownianPaths(steps=steps, paths=100_000, m=2, duration=4, rng=0)
-    dW, log_weights, _ = tilts(steps, 2).sample(noise, slice(0, 100_000))
+    noise = BrownianPaths(steps=steps, paths=400_000, m=2, duration=4, rng=0)
+    dW, log_weights, _ = tilts(steps, 2).sample(noise, slice(0, 400_000))
     hits = dW[:, 1].sum(axis=0) > 2 * level
     terms = hits * np.exp(log_weights) / stats.norm.sf(level)
     assert abs(terms.mean() - 1) < 4.5 * terms.std() / np.sqrt(len(terms)) < 0.6
