@@ -123,6 +123,9 @@ WRONG = {
     "one step too many": Case(CURVED, s.fed(lambda dW: np.concatenate([dW, dW[-1:]]))),
     "last increment dropped": Case(CURVED, s.fed(lambda dW: np.concatenate([dW[:-1], 0 * dW[:1]]))),
     "integer state": Case("additive_in_time", s.then(np.trunc)),
+    "x lost when f = 0": Case(
+        "no_drift", lambda sde, t, x, *rest: s.euler(sde, t, x, *rest) - x * (sde.drift(t, x) == 0)
+    ),
     "state updated too early": Case(CURVED, s.in_place_too_early),
     "taming over the batch": Case(
         "gl", s.with_drift(lambda f, h: f / (1 + h * np.linalg.norm(f))), cause="independently"

@@ -1,6 +1,7 @@
 """The `sdeverify` command. It imports what a subcommand needs only when that one runs."""
 
 import argparse
+import os
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -150,3 +151,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     print_report(report)
     print(f"Report: {page}")
     return report["exit_status"]
+
+
+def run() -> None:
+    """The console script."""
+    status = main()
+    if status == _INTERRUPTED:  # a normal exit would wait for worker threads to finish their chunks
+        sys.stdout.flush()
+        os._exit(status)
+    sys.exit(status)

@@ -149,5 +149,8 @@ def battery() -> list[SDE]:
         _curved("commutative_d1_m2", [0.5, -0.3]),
         _sheared(),
         _linear("commutative_d3_m2", np.array([[0, 0.8, 0], [0, 0.3, 0.6], [0.2, 0, -0.5]]), 2),
+        SemilinearSDE(
+            0, 0, g=lambda t, x: 0.5, x0=5, T=0.3, exact=lambda t, W: 5 + W / 2, name="no_drift"
+        ),
         _levy_area(),
     ]

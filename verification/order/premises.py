@@ -38,8 +38,10 @@ def mixes_paths(sde: SDE, scheme: Step | Solver, seed: int) -> str | None:
         for noise in (dW, dW, others, coarsen(dW, 2))
     )
     # A solver may iterate until its whole batch has converged; that is far under its own error.
-    size = float(np.median(np.abs(np.nan_to_num(first))))
-    allowed = max(8 * _gap(first, again), 1e-3 * _gap(first, rough), 1e-6 * size)
+    size, error = (
+        float(np.median(np.abs(np.nan_to_num(v)).max(axis=0))) for v in (first, first - rough)
+    )
+    allowed = max(8 * _gap(first, again), 3e-3 * error, 1e-6 * size)
     if (gap := _gap(first, moved)) <= allowed:
         return None
     return (
@@ -53,8 +55,10 @@ def ignores_increments(sde: SDE, scheme: Step | Solver, seed: int) -> str | None
     sde, dW = _trial(sde, seed, _STEPS)
     if not sde.diffusion(sde.t0, sde.initial_states(1)).any():
         return None
-    first, again, flipped = (subjects.run(sde, scheme, noise).final for noise in (dW, dW, -dW))
-    if not np.isfinite(first).any() or _gap(first, again) < 0.2 * _gap(first, flipped):
+    first, again, other = (
+        subjects.run(sde, scheme, noise).final for noise in (dW, dW, np.roll(dW, 1, axis=2))
+    )
+    if not np.isfinite(first).any() or _gap(first, again) < 0.2 * _gap(first, other):
         return None
     if not np.ptp(first, axis=1).any():
         finding = "every path ends at the same value"

@@ -18,6 +18,8 @@ from verification.report.text import Record
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
 _MARKERS = "os^DvP"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+# The leading digits to mark, by the least number of decades that an axis spans.
+_TICKS = ((2.4, (1,)), (1.1, (1, 3)), (0.7, (1, 2, 5)), (0, tuple(range(1, 10))))
 _STYLE: Any = {
     "font.size": 10,
     "text.parse_math": False,  # labels may hold a user's dollar signs
@@ -78,16 +80,8 @@ def _panel(axes: Axes, plot: Record) -> None:
             axes.set(**{f"{name}scale": "log"})
             axes.autoscale_view()
             decades = np.ptp(np.log10(axis.get_view_interval()))
-            subs = (
-                (1,)
-                if decades > 2
-                else (1, 3)
-                if decades > 1.1
-                else (1, 2, 5)
-                if decades > 0.7
-                else range(1, 10)
-            )
-            axis.set_major_locator(LogLocator(subs=tuple(subs), numticks=7))
+            subs = next(subs for least, subs in _TICKS if decades >= least)
+            axis.set_major_locator(LogLocator(subs=subs, numticks=7))
             axis.set_major_formatter(FuncFormatter(_tick))
             axis.set_minor_locator(NullLocator())
     axes.set(xlabel=plot["xlabel"], ylabel=plot["ylabel"])

@@ -54,7 +54,7 @@ def test_battery_covers_every_class():
 
 def test_a_right_scheme_passes_every_class_it_claims():
     result = audit(s.milstein, {"commutative": 1, "general": 0.5}, **QUICK).require_pass()
-    assert [study.expected_order for study in result.results] == [1] * 10 + [0.5]
+    assert [study.expected_order for study in result.results] == [1] * 11 + [0.5]
 
 
 def test_a_fault_that_hides_on_scalar_problems_is_found():
