@@ -46,7 +46,7 @@ def diffrax_solver(solver: Any, *, calculus: str | None = None) -> Solver:
         f, f_numbers = record(drift_in(sde, calculus == "stratonovich"), sde.d)
         g, g_numbers = record(sde.diffusion, sde.d)
         steps, _, paths = dW.shape
-        rows = 32 if steps <= 32 else 512 * -(-steps // 512)
+        rows = 512 * -(-steps // 512)
         noise = np.array([dW, dW if H is None else H]).transpose(3, 0, 1, 2)
         x0, finals = sde.initial_states(paths).T, []
         with jax.enable_x64(True):
