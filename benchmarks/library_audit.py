@@ -66,7 +66,7 @@ def main() -> None:
         for solver, claim in solvers():
             if wanted and not any(part in solver.name for part in wanted):
                 continue
-            steps = [16, 32, 64, 128, 256]
+            steps = [16, 32, 64] if solver.paths else [16, 32, 64, 128, 256]  # sdeint is slow
             result = audit(solver, claim, steps=steps, paths=solver.paths or 256, rng=0)
             claimed = ", ".join(f"{kind} {order:g}" for kind, order in claim.items())
             print(f"| `{solver.name}` | {claimed} | {result.verdict}: {result.summary} |")

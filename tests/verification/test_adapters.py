@@ -72,3 +72,19 @@ def test_bad_requests_are_named():
     table = SDE(lambda t, x: np.interp(x, [0, 1], [1, 0]), lambda t, x: 1, 1, 1)
     with pytest.raises(ValueError, match="cannot be carried"):
         torchsde_solver("euler")(table, np.zeros((2, 1, 1)))
+
+
+def test_the_transposed_jacobian_in_torchsde_is_found_and_reproduced_without_us():
+    import torchsde
+
+    from benchmarks.torchsde_faults import B, rmse
+
+    if torchsde.__version__ != "0.2.6":
+        pytest.skip("the fault is recorded for torchsde 0.2.6")
+    options = {"steps": [16, 32, 64], "paths": 64, "rng": 0}
+    result = strong_order(PROBLEMS["unsymmetric_scalar"], torchsde_solver("milstein"), 1, **options)
+    assert result.verdict == "fail"
+    assert (
+        rmse("ito", lambda t, y: (y @ B.T)[..., None], lambda y, W: y + y @ B.T * W, [1, 1])[-1]
+        > 0.01
+    )
