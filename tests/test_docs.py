@@ -1,0 +1,48 @@
+"""Runs the code in the docs, and holds the docs to the code."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import integrators
+import verification
+from integrators.schemes import SCHEMES
+from verification import adapters, properties, strategies
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples():
+    for page in PAGES:
+        blocks = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+        if plain := [block for block in blocks if "diffrax" not in block]:
+            yield pytest.param("\n".join(plain), id=page.stem)
+        for block in (block for block in blocks if "diffrax" in block):
+            yield pytest.param(block, id=f"{page.stem}-diffrax", marks=pytest.mark.adapters)
+
+
+@pytest.mark.parametrize("code", list(examples()))
+def test_examples_run(code, capsys):
+    scope = {"__name__": "example"}
+    exec(code, scope)
+    for name in [name for name in scope if name.startswith("test_")]:
+        scope[name]()
+    printed = capsys.readouterr().out
+    for promised in re.findall(r"^# (.*) \.\.\.$", code, re.M):
+        assert promised in printed
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = "".join(page.read_text(encoding="utf-8") for page in PAGES if "api" in page.name)
+    modules = (integrators, integrators.problems, verification, adapters, properties, strategies)
+    names = [name for module in modules for name in module.__all__]
+    names += [name.removeprefix("adaptive_") for name in SCHEMES]
+    assert [name for name in names if f"`{name}" not in reference] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
