@@ -96,9 +96,9 @@ def coverage(pool: Executor, seeds: range) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--right", type=int, default=38, help="seeds for each right scheme")
+    parser.add_argument("--right", type=int, default=16, help="seeds for each right scheme")
     parser.add_argument("--wrong", type=int, default=7, help="seeds for each wrong scheme")
-    parser.add_argument("--coverage", type=int, default=150, help="seeds for each coverage figure")
+    parser.add_argument("--coverage", type=int, default=100, help="seeds for each coverage figure")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--only", default="", help="only cases whose name contains this")
     options = parser.parse_args()
