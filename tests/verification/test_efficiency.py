@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -59,3 +61,23 @@ def test_statements_follow_the_curves(kind, ratio, verdict):
 
     measured = statements.Measured({"a": curve(1), "b": curve(ratio)}, {})
     assert kind(["a"], ["a", "b"])(measured)[0] == verdict
+
+
+@pytest.mark.parametrize(("low", "high", "verdict"), [(0.95, 1.05, "pass"), (0.4, 0.6, "fail")])
+def test_a_stated_order_follows_the_interval(low, high, verdict):
+    study = SimpleNamespace(order=(low + high) / 2, interval=(low, high))
+    weigh = statements.converge_like(1, ["a"])
+    assert weigh(statements.Measured({}, {"a": study}))[0] == verdict
+
+
+def test_statements_on_the_shape_of_a_curve_can_go_either_way():
+    def measured(errors):
+        errors = np.array(errors)
+        curve = Curve(STEPS, 1 / STEPS, errors, errors, errors, STEPS, STEPS)
+        return statements.Measured({"a": curve}, {})
+
+    steepening, flattening = measured([1, 0.9, 0.5, 0.1]), measured([1, 0.2, 0.11, 0.1])
+    assert statements.steepens("a")(steepening)[0] == "pass"
+    assert statements.steepens("a")(flattening)[0] == "fail"
+    assert statements.too_rough_a_reference("a", 128, "a")(steepening)[0] == "pass"
+    assert statements.too_rough_a_reference("a", 1e6, "a")(steepening)[0] == "fail"
