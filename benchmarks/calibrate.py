@@ -4,7 +4,6 @@ import argparse
 import os
 import time
 from collections import Counter
-from collections.abc import Iterable
 from concurrent.futures import Executor, ProcessPoolExecutor
 from itertools import product
 from multiprocessing import get_context
@@ -12,7 +11,7 @@ from multiprocessing import get_context
 import numpy as np
 from statsmodels.stats.proportion import proportion_confint
 
-from benchmarks import sample_schemes, true_errors
+from benchmarks import coverage, sample_schemes
 from benchmarks.catalogue import PROBLEMS, RIGHT, WRONG, Case
 from verification import strong_order, subjects
 from verification.context import derive_seed
@@ -20,11 +19,6 @@ from verification.order.reference import choose_reference
 from verification.order.study import Study
 
 CASES = RIGHT | WRONG
-COVERED = {
-    "`tamed_ei0`, Ginzburg–Landau, σ = 2": Case("gl", "tamed_ei0"),
-    "`tamed_euler`, Ginzburg–Landau, σ = 2": Case("gl", "tamed_euler", 0.5),
-    "`milstein`, GBM": Case("gbm", "milstein"),
-}
 
 
 def usual_rule_accepts(case: Case, seed: int) -> bool:
@@ -34,11 +28,9 @@ def usual_rule_accepts(case: Case, seed: int) -> bool:
     study = Study(case.sde, [scheme], ["numpy"], steps, 100, seed, reference, tilted=False)
     with np.errstate(all="ignore"):
         logs = np.log((study.measure().errors[0] ** 2).mean(axis=1)) / 2
-    return bool(np.isfinite(logs).all() and abs(slope(steps, np.exp(logs)) - case.order) <= 0.3)
-
-
-def slope(steps: Iterable[int], errors: np.ndarray) -> float:
-    return -np.polyfit(np.log(list(steps)), np.log(errors), 1)[0]
+    if not np.isfinite(logs).all():
+        return False
+    return bool(abs(coverage.slope(steps, np.exp(logs)) - case.order) <= 0.3)
 
 
 def trial(job: tuple[str, int]) -> tuple[str, bool, bool]:
@@ -48,12 +40,6 @@ def trial(job: tuple[str, int]) -> tuple[str, bool, bool]:
     if result.verdict != ("pass" if job[0] in RIGHT else "fail") or not named:
         print(f"  {job[0]}, rng={seed}: {result.verdict}. {result.reason}", flush=True)
     return str(result.verdict), named, usual_rule_accepts(case, seed)
-
-
-def interval_of(job: tuple[str, int]) -> tuple[np.ndarray, tuple[float, float], str]:
-    case = COVERED[job[0]]
-    result = strong_order(case.sde, case.scheme, case.order, rng=derive_seed(job[1], job[0]))
-    return result.steps, result.interval, str(result.verdict)
 
 
 def rate(count: int, total: int) -> str:
@@ -80,18 +66,10 @@ def verdict_rates(pool: Executor, names: list[str], seeds: range, side: str) -> 
         print(f"| the known cause is named | {rate(sum(causes), len(causes))} | |", flush=True)
 
 
-def coverage(pool: Executor, seeds: range) -> None:
-    batches = list(pool.map(true_errors.squared_errors_on_ginzburg_landau, range(500)))
-    truths = [*np.sqrt(np.mean(batches, axis=0)), true_errors.milstein_on_gbm(true_errors.LEVELS)]
-    for name, errors in zip(COVERED, truths, strict=True):
-        runs = list(pool.map(interval_of, product([name], seeds)))
-        known = [run for run in runs if run[0][-1] <= true_errors.LEVELS[-1]]
-        covered = sum(
-            low <= slope(steps, errors[true_errors.LEVELS.searchsorted(steps)]) <= high
-            for steps, (low, high), _ in known
-        )
-        verdicts = dict(Counter(verdict for _, _, verdict in runs))
-        print(f"| interval covers: {name} | {rate(covered, len(known))} | {verdicts} |", flush=True)
+def coverage_rates(pool: Executor, names: list[str], seeds: range) -> None:
+    for row in coverage.measure(pool, names, seeds):
+        beside = f"mean error of the slope {row.bias:+.4f}; {dict(Counter(row.verdicts))}"
+        print(f"| covers: {row.name} | {rate(row.covered, row.known)} | {beside} |", flush=True)
 
 
 def main() -> None:
@@ -124,7 +102,8 @@ def main() -> None:
                 pool, [name for name in cases if options.only in name], seeds(count), side
             )
         if options.coverage:
-            coverage(pool, seeds(options.coverage))
+            names = [name for name in coverage.CASES if options.only in name]
+            coverage_rates(pool, names, seeds(options.coverage))
 
 
 if __name__ == "__main__":

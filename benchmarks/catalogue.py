@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks import sample_schemes as s
-from integrators import SDE, problems
+from integrators import SDE, SemilinearSDE, problems
 from verification import from_solver
 from verification.order.battery import battery
 from verification.subjects import SchemeLike
@@ -17,6 +17,10 @@ PROBLEMS = {sde.name: sde for sde in battery()} | {
     "tumor": problems.tumor_growth(),
     "gbm": problems.matrix_gbm(0.5, 0.8),
     "gbm_without_closed_form": SDE(lambda t, x: 0.5 * x, lambda t, x: 0.8 * x, 1, 1),
+    "ornstein_uhlenbeck": SDE(lambda t, x: -x, lambda t, x: 1, 1, 1),
+    "linear_noises": SemilinearSDE(
+        -np.eye(2) / 2, [[[0, 0.6], [0, 0]], [[0.3, 0], [0.5, -0.3]]], x0=[1, 0.5], T=1
+    ),
     "kubo": SDE(
         lambda t, x: (-x[1], x[0]),
         lambda t, x: [[-x[1] / 2], [x[0] / 2]],

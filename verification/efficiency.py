@@ -114,6 +114,7 @@ def work_precision(
     refinement = 64 if reference.engine == "compiled" else 16
     engines = common_engine(sde, read, engine)
     study = Study(sde, read, engines, ladder, count, resolve_seed(rng), reference, refinement)
+    study = replace(study, extrapolate=True)
     measured = study.measure(executor)
     ladders = {name: Ladder(study, measured, 2, k) for k, name in enumerate(names)}
     result = weigh(ladders, groups)

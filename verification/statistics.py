@@ -1,5 +1,6 @@
 """Norms and slopes from samples whose levels share their paths. Nothing here knows of SDEs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,6 +93,15 @@ def lp_norms(sizes: Array, p: float, weights: Array | float = 1.0) -> Levels:
         means = terms.mean(axis=1, keepdims=True)
         influence = np.where(means > 0, terms / (p * means), 0.0)
         return Levels((scale * means ** (1 / p))[:, 0], influence)
+
+
+def combine_powers(norms: Sequence[Levels], factors: Array, p: float) -> Levels:
+    """(Σ factor · normᵖ)^(1/p) at each level, for norms taken on the same paths."""
+    with np.errstate(all="ignore"):
+        shares = factors[:, None] * np.array([n.values / norms[0].values for n in norms]) ** p
+        total = shares.sum(axis=0)
+        influence = np.einsum("kl,klp->lp", shares / total, [n.influence for n in norms])
+        return Levels(norms[0].values * np.where(total > 0, total, np.nan) ** (1 / p), influence)
 
 
 def log_sum_exp(logs: Array, axis: int) -> Array:

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from integrators.inputs import Array
-from verification.order.study import Measurements, Study
-from verification.statistics import Estimate, Levels, lp_norms
+from verification.order.study import EXTRAPOLATION, Measurements, Study
+from verification.statistics import Estimate, Levels, combine_powers, lp_norms
 
 FITTED_LEVELS = 5
 NEGLIGIBLE = 0.25  # the most that the reference's own error may be of a fitted error
@@ -54,7 +54,25 @@ class Ladder:
 
     @cached_property
     def errors(self) -> Levels:
-        return self._norms(self.measurements.errors[self.index])
+        """Against the solution itself, where the study allows the reference's step to go to 0.
+
+        The reference errs in step with the scheme, so a share of 8% can shift an error by 8%.
+        """
+        by_reference = self.measurements.errors_by_reference[self.index].swapaxes(0, 1)
+        norms = [self._norms(sizes) for sizes in by_reference]
+        raw = norms[0]
+        if not self.measurements.extrapolated:
+            return raw
+        limit = combine_powers(norms, EXTRAPOLATION, self.p)
+        # By the triangle inequality the shift is at most the reference's error, which is itself
+        # an estimate. Beyond twice that, or on an unresolved level, the expansion does not hold.
+        sound = (np.abs(limit.values - raw.values) <= 2 * self.reference_error) & (
+            NEGLIGIBLE * raw.values >= self.reference_error
+        )
+        return Levels(
+            np.where(sound, limit.values, raw.values),
+            np.where(sound[:, None], limit.influence, raw.influence),
+        )
 
     @cached_property
     def changes(self) -> Levels:

@@ -45,6 +45,7 @@ def plan(
         paths=paths,
         seed=derive_seed(study.seed, "pilot"),
         refinement=_REFINEMENTS[0],
+        extrapolate=False,
     )
     while True:
         ladder = Ladder(pilot, pilot.measure(executor), p, 0, not fixed_steps, local.precision)
@@ -84,7 +85,7 @@ def plan(
         if study.reference.scheme is not None:
             paths = min(paths, max(fewest, int(budget / (refinement * steps[-1]))))
         paths = scaled_paths(paths)
-    return replace(study, steps=steps, paths=paths, refinement=refinement)
+    return replace(study, steps=steps, paths=paths, refinement=refinement, extrapolate=True)
 
 
 def finer(steps: Sequence[int]) -> list[int]:

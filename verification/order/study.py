@@ -24,6 +24,9 @@ _CHUNK_FLOATS = 2**22
 _INTERPOLATED = 4  # points per finest step at which an interpolant is measured
 _ADAPTIVE_CELLS = 32  # Brownian grid cells per h_max; finer detail would not show in the error
 _CHECK_RATIO = 4  # the reference is run again this much coarser, to estimate its own error
+# A mean against the reference is m + aδ + bδ² + … in the reference's step δ. These factors for
+# the steps δ, 2δ and 4δ leave m.
+EXTRAPOLATION = np.array([8, -6, 1]) / 3
 
 
 def read_ladder(steps: Any) -> tuple[int, ...]:
@@ -44,7 +47,7 @@ def read_ladder(steps: Any) -> tuple[int, ...]:
 class Measurements:
     """Per-path values, with paths on the last axis. The first four lead with (scheme, level)."""
 
-    errors: Array
+    errors_by_reference: Array  # next axis: against its step δ, then 2δ and 4δ if extrapolated
     changes: Array  # the distance at T from the level before; NaN for the first
     step_counts: Array
     backstop_counts: Array
@@ -52,10 +55,21 @@ class Measurements:
     solution_size: Array
     weights: Array
 
+    @property
+    def errors(self) -> Array:
+        return self.errors_by_reference[:, :, 0]
+
+    @property
+    def extrapolated(self) -> bool:
+        return self.errors_by_reference.shape[2] > 1
+
 
 @dataclass(frozen=True)
 class Study:
-    """`observe` turns the errors into signed differences of its values, for weak order."""
+    """`observe` turns the errors into signed differences of its values, for weak order.
+
+    `extrapolate` also measures against coarser references, so that their bias can be removed.
+    """
 
     sde: SDE
     schemes: Sequence[Step | Solver]
@@ -67,6 +81,7 @@ class Study:
     refinement: int = 16
     supremum: bool = False
     tilted: bool = True
+    extrapolate: bool = False
     observe: Callable[[Array], Array] | None = None
 
     @property
@@ -83,7 +98,7 @@ class Study:
     def measure(self, executor: Executor | None = None) -> Measurements:
         per_path = self.grid * max(self.sde.m, self.sde.d if self.supremum else 1)
         require_memory(f"one path of {self.grid:,} steps", 4 * per_path, "use fewer steps")
-        values = 8 * len(self.schemes) * len(self.steps) * self.paths
+        values = 12 * len(self.schemes) * len(self.steps) * self.paths
         require_memory(f"the errors of {self.paths:,} paths", values, "use fewer paths")
         # NumPy needs wide chunks to be quick; compiled code can spread narrow ones over a cluster.
         widest = 512 if set(self.engines) == {"compiled"} else 2048
@@ -108,19 +123,14 @@ class Study:
             dW, log_weights = plain[chunk].increments(), np.zeros(chunk.stop - chunk.start)
         noise = plain[chunk].through(dW)
         fine, points = noise.at(self.reference_steps), self.grid if self.supremum else 1
-        truth = self.reference.states(sde, fine, points)
-        own_error = 0 * self._distance(truth, truth)
-        if self.reference.scheme is not None:
-            rougher = self.reference.states(sde, fine.at(fine.steps // _CHECK_RATIO), points)
-            order = 1.0 if self.observe else self.reference.order
-            own_error = self._distance(rougher, truth) / (_CHECK_RATIO**order - 1)
+        truths, own_error = self._references(sde, fine, points)
         H = None
         if any(map(subjects.needs_areas, self.schemes)):
             spare = self._noise(derive_seed(self.seed, "areas"))[chunk].increments()
             H = areas_of(fine, self.grid, spare)
 
         shape = (len(self.schemes), len(self.steps))
-        errors = np.empty(shape + own_error.shape)
+        errors = np.empty((*shape, len(truths), *own_error.shape))
         changes, counts, backstops = np.full((3, *shape, noise.paths), np.nan)
         for i, (scheme, engine) in enumerate(zip(self.schemes, self.engines, strict=True)):
             previous = None
@@ -129,16 +139,29 @@ class Study:
                 run = self._run(sde, scheme, engine, noise, steps, areas)
                 states = run.final[None] if run.trajectory is None else run.trajectory[1:]
                 stride = points // len(states)
-                errors[i, level] = self._distance(states, truth[stride - 1 :: stride])
+                errors[i, level] = [self._distance(states, x[stride - 1 :: stride]) for x in truths]
                 if previous is not None:
                     changes[i, level] = sde.norm(run.final - previous)
                 previous = run.final
                 counts[i, level] = steps if run.step_counts is None else run.step_counts
                 backstops[i, level] = 0 if run.backstop_counts is None else run.backstop_counts
-        size = sde.norm(truth[-1])
+        size = sde.norm(truths[0][-1])
         return Measurements(
             errors, changes, counts, backstops, own_error, size, np.exp(log_weights)
         )
+
+    def _references(self, sde: SDE, fine: BrownianPaths, points: int) -> tuple[list[Array], Array]:
+        """The states to measure against, finest first, and the finest one's own error."""
+
+        def coarser(ratio: int) -> Array:
+            return self.reference.states(sde, fine.at(fine.steps // ratio), points)
+
+        truth = self.reference.states(sde, fine, points)
+        if self.reference.scheme is None:
+            return [truth], 0 * self._distance(truth, truth)
+        rough, order = coarser(_CHECK_RATIO), 1.0 if self.observe else self.reference.order
+        own_error = self._distance(rough, truth) / (_CHECK_RATIO**order - 1)
+        return [truth, coarser(2), rough] if self.extrapolate else [truth], own_error
 
     def _run(
         self,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from verification.context import derive_seed, recorded, resolve_seed, scaled_pat
 from verification.order.reference import choose_reference
 from verification.order.result import OrderResult, order_summary
 from verification.order.strong import read_paths
-from verification.order.study import Measurements, Study, read_ladder
+from verification.order.study import EXTRAPOLATION, Measurements, Study, read_ladder
 from verification.order.weak_local import WeakLocal, examine_weakly
 from verification.results import Plot, Series, Table, Verdict, slope_guide
 from verification.statistics import Estimate, Levels
@@ -67,10 +67,8 @@ def weak_order(
     local = examine_weakly(sde, subject, expected, derive_seed(seed, "local"))
     engine = subjects.choose_engine(sde, subject, "auto")[0]
     count, reference = count or scaled_paths(_PATHS), choose_reference(sde, "auto")
-    study = Study(
-        sde, [subject], [engine], ladder.tolist(), count, seed, reference, observe=observe
-    )
-    measured = study.measure(executor)
+    study = Study(sde, [subject], [engine], ladder.tolist(), count, seed, reference)
+    measured = replace(study, observe=observe, extrapolate=True).measure(executor)
     biases, h = _measure_biases(measured), (sde.T - sde.t0) / ladder
     fitted = np.flatnonzero(biases.resolved)[-4:]
     fit = biases.sizes[fitted].slope(h[fitted]) if len(fitted) >= 3 else Estimate(np.nan, np.nan, 1)
@@ -110,7 +108,9 @@ def weak_order(
 
 
 def _measure_biases(measured: Measurements) -> _Biases:
-    differences = measured.errors[0] * measured.weights  # (levels, functions, paths)
+    factors = EXTRAPOLATION if measured.extrapolated else [1.0]
+    differences = np.einsum("r,lrfp->lfp", factors, measured.errors_by_reference[0])
+    differences *= measured.weights  # (levels, functions, paths)
     paths = differences.shape[-1]
     bias = differences.mean(axis=-1)
     size = np.linalg.norm(bias, axis=1)

@@ -23,6 +23,7 @@ from verification.statistics import FALSE_ALARM
 from verification.subjects import claimed_order
 
 _MORE_PATHS = (3, 12)
+_AMPLE_REFINEMENT = 128  # from here on, the reference's bias is not worth a further run
 
 
 def _measure(study: Study, sheet: Sheet) -> Measurements:
@@ -112,6 +113,7 @@ def run_figure(figure: Figure, sheet: Sheet) -> None:
         choose_reference(sde, "auto"),
         size.refinement,
         tilted=figure.tilted,
+        extrapolate=size.refinement < _AMPLE_REFINEMENT,
     )
     measured = _measure(study, sheet)
     orders = _order_checks(figure, sheet, study, measured)
