@@ -70,13 +70,15 @@ RIGHT = {
     "exact": Case("gbm", _exact_gbm),
     "exact, with no closed form": Case("gbm_without_closed_form", _exact_gbm),
     "overwrites its inputs": Case(CURVED, s.in_place),
-    "single precision": Case(CURVED, s.then(lambda x: x.astype(np.float32))),
+    "single precision": Case(CURVED, s.in_single_precision(s.milstein)),
     "projection on an invariant circle": Case("kubo", s.then(lambda x: x / np.hypot(*x))),
     "whole solver": Case(TIMED, s.looped(s.milstein)),
     "solver that counts time from 0 = t0": Case(
         "forced", s.looped(s.milstein, lambda _, n, h: n * h)
     ),
     "Adams–Bashforth with an Euler start": Case(CURVED, s.with_history(drift_lag=-0.5)),
+    "solver with its problem built in": Case("gbm", s.hard_coded(PROBLEMS["gbm"], s.milstein)),
+    "Euler on merged steps at order ½": Case("gbm", s.merging_pairs(s.euler), 0.5),
     "order 1.5 with space-time areas": Case(
         ADDITIVE, from_solver(s.additive_taylor, levy_area=True), 1.5
     ),
@@ -151,6 +153,18 @@ WRONG = {
     "NaN above 3": Case("gbm", s.then(lambda x: np.where(x > 3, np.nan, x)), cause="NaN"),
     "two-step method, drift off by 0.1%": Case(
         CURVED, s.with_history(-0.5, drift=1.001), 1, "1.001"
+    ),
+    "single precision, drift off by 0.1%": Case(
+        CURVED, s.in_single_precision(s.milstein_with(drift=1.001)), cause="drift is 1.001 times"
+    ),
+    "single-precision Euler, drift off by 0.1%": Case(
+        "gl", s.in_single_precision(s.milstein_with(0.999, second=0)), 0.5, "drift is 0.999 times"
+    ),
+    "problem built in, diffusion off by 0.1%": Case(
+        "gl", s.hard_coded(PROBLEMS["gl"], s.milstein_with(noise=1.001)), cause="diffusion is 1.001"
+    ),
+    "drift off by 0.1% after 50 steps": Case(
+        CURVED, s.switching(50, s.milstein, s.milstein_with(drift=1.001)), cause="drift is 1.001"
     ),
     "order 1.5 without areas": Case(ADDITIVE, s.heun("drift"), 1.5),
 }

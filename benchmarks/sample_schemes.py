@@ -192,3 +192,29 @@ def additive_taylor(sde: SDE, dW: Array, H: Array) -> Array:
         stage = x + 0.75 * h * f + 1.5 * kick(g, increment / 2 + area)
         x = x + h * (f + 2 * sde.drift(t + 0.75 * h, stage)) / 3 + kick(g, increment)
     return x
+
+
+def in_single_precision(step: Step) -> Step:
+    return lambda sde, t, x, h, dW: step(sde, t, x, h, dW).astype(np.float32)
+
+
+def hard_coded(problem: SDE, step: Step) -> Solver:
+    """A solver that has its problem built in, and so cannot be restarted."""
+    return from_solver(lambda _, dW: looped(step)(problem, dW))
+
+
+def switching(count: int, first: Step, rest: Step) -> Solver:
+    """Takes `count` steps with one scheme, and all others with another."""
+
+    def solver(sde: SDE, dW: Array) -> Array:
+        taken = iter(range(len(dW)))
+        return looped(lambda *state: (first if next(taken) < count else rest)(*state))(sde, dW)
+
+    return from_solver(solver)
+
+
+def merging_pairs(step: Step) -> Solver:
+    """Takes one step for every two increments."""
+    return from_solver(
+        lambda sde, dW: looped(step)(sde, np.add.reduceat(dW, np.arange(0, len(dW), 2)))
+    )

@@ -44,7 +44,7 @@ def _fit(windows: Windows, defect: Defect, terms: list[Array], power: float) -> 
     return coefficients
 
 
-def _times(excess: float) -> str:
+def factor_words(excess: float) -> str:
     """The factor 1 + excess, to the digits that show the excess."""
     digits = max(2, 1 - int(np.floor(np.log10(abs(excess) + 1e-12))))
     return f"{round(1 + excess, digits) + 0:g}"
@@ -66,12 +66,16 @@ def _noise_cause(windows: Windows, defect: Defect) -> str | None:
     if (fit := _fit(windows, defect, _noise_terms(windows), 0.5)) is not None:
         if abs(fit[0] + 1) < 1e-3:
             return "the noise term is missing, or is not of size √h"
-        return f"the diffusion is {_times(fit[0])} times the problem's"
+        return f"the diffusion is {factor_words(fit[0])} times the problem's"
     pairs = [g[:, i, :, None] * total[j] for i, j in np.ndindex(m, m)]
     if m > 1 and (fit := _fit(windows, defect, pairs[:: m + 1], 0.5)) is not None:
         return " and ".join(
             f"noise column {j} is "
-            + ("skipped" if abs(fit[j] + 1) < 1e-3 else f"{_times(fit[j])} times the problem's")
+            + (
+                "skipped"
+                if abs(fit[j] + 1) < 1e-3
+                else f"{factor_words(fit[j])} times the problem's"
+            )
             for j in np.flatnonzero(np.abs(fit) > _UNEXPLAINED * np.abs(fit).max())
         )
     if m > 1 and _fit(windows, defect, pairs, 0.5) is not None:
@@ -94,15 +98,15 @@ def _drift_candidates(windows: Windows) -> Iterator[tuple[Array, Callable[[float
     for t in (sde.t0, 0.0):
         frozen = sde.drift(t, probes.x) - probes.drift
         yield frozen, exactly(1, f"time is frozen: the drift is always taken at t = {t:g}")
-    yield probes.drift, lambda c: f"the drift is {_times(c)} times the problem's"
+    yield probes.drift, lambda c: f"the drift is {factor_words(c)} times the problem's"
     yield correction, lambda c: f"the drift is off by {c:.3g} times the Itô correction ½ΣDg·g"
     if isinstance(sde, SemilinearSDE):
-        yield sde.F(probes.t, probes.x), lambda c: f"F is {_times(c)} times the problem's"
-        yield sde.A @ probes.x, lambda c: f"A is {_times(c)} times the problem's"
+        yield sde.F(probes.t, probes.x), lambda c: f"F is {factor_words(c)} times the problem's"
+        yield sde.A @ probes.x, lambda c: f"A is {factor_words(c)} times the problem's"
     for k in range(sde.d if sde.d > 1 else 0):
         alone = probes.drift * (np.arange(sde.d) == k)[:, None]
         words = f"component {k} of the drift is {{}} times the problem's"
-        yield alone, lambda c, words=words: words.format(_times(c))  # type: ignore[misc]
+        yield alone, lambda c, words=words: words.format(factor_words(c))  # type: ignore[misc]
 
 
 def _drift_cause(windows: Windows, defect: Defect) -> str | None:
@@ -125,4 +129,4 @@ def _second_order_cause(windows: Windows, defect: Defect) -> str:
         return words
     if abs(fit[0] + 1) < 0.005:
         return f"{words} (here, missing)"
-    return f"{words} (here, {_times(fit[0])} times what it should be)"
+    return f"{words} (here, {factor_words(fit[0])} times what it should be)"

@@ -39,7 +39,16 @@ class Local:
     typical_step: float = np.inf  # below it, the scheme is asymptotic at ordinary states
     safe_step: float = np.inf  # and below this, at the extreme ones too
     precision: float = 2.0**-52
+    has_memory: bool = False  # a long run may then differ from the short windows
     plot: Plot | None = None
+
+    @property
+    def single_precision(self) -> bool:
+        return self.precision > 1e-10
+
+    @property
+    def may_miss_small_faults(self) -> bool:
+        return bool(self.caveat) or self.has_memory or self.single_precision
 
 
 def probe_count(sde: SDE, restart: bool, paths: int | None) -> int:
@@ -65,7 +74,7 @@ def examine(
         with_areas = order > 1 or subjects.needs_areas(scheme)
         nodes = Nodes.draw(_WINDOW, sde.m, with_areas, rng)
         whole = Windows.measure(scheme, restart, probes, nodes, probes.tiny_steps())
-        return _judge(scheme, restart, whole, expected, rng)
+        return replace(_judge(scheme, restart, whole, expected, rng), has_memory=restart)
     except Exception as error:
         if not restart:
             raise
@@ -137,7 +146,8 @@ def _judge_flat(
         if defect.part == "mean" and np.allclose(after, probes.x, rtol=1e-9, atol=0):
             # A projection on a growing ball, which even the smallest step has not outgrown.
             return replace(local, caveat=caveat, typical_step=whole.h[-1], safe_step=whole.h[-1])
-    cause = diagnose(whole, defect)
+    # A solver that hard-codes its x0 or T misses every window, whatever else is wrong with it.
+    cause = None if restart and defect.part == "mean" else diagnose(whole, defect)
     words = cause or caveat
     return replace(
         local, caveat=caveat, diagnosis=cause, suspicion=f"{words[0].upper()}{words[1:]}."

@@ -111,7 +111,7 @@ def _notes(ladder: Ladder, local: Local, fallback: str | None) -> list[str]:
     if np.isfinite(local.rms_order):
         mean = f"h^{local.mean_order:.2f}" if np.isfinite(local.mean_order) else "too small to see"
         notes.append(f"Local errors: RMS h^{local.rms_order:.2f}, mean {mean}.")
-    if local.precision > 1e-10:
+    if local.single_precision:
         notes.append(
             f"Its arithmetic is good to about {local.precision:.0e}, which hides small faults."
         )

@@ -13,7 +13,7 @@ from integrators.schemes import Step
 from integrators.solver import ENGINES
 from verification import subjects
 from verification.context import derive_seed, recorded, resolve_seed
-from verification.order import premises
+from verification.order import limit, premises
 from verification.order.judgement import judge
 from verification.order.ladder import Ladder
 from verification.order.local import examine
@@ -75,6 +75,11 @@ def strong_order(
     local = examine(sde, subject, order, derive_seed(seed, "local"), count)
     if mixing:
         local = replace(local, defect=mixing, diagnosis="the paths are not independent")
+    off_limit, affordable = None, steps is None and (count or np.inf) >= limit.FEWEST_PATHS
+    if affordable and local.may_miss_small_faults and not local.defect:
+        off_limit = limit.wrong_limit(sde, subject, order, derive_seed(seed, "limit"))
+    if off_limit and off_limit.cause:
+        local = replace(local, defect=off_limit.reason, diagnosis=off_limit.cause)
     for attempt in (1, 2):
         study = plan(study, p, order, local, steps is not None, count is not None, executor)
         ladder = Ladder(study, study.measure(executor), p, 0, steps is None, local.precision)
@@ -84,7 +89,9 @@ def strong_order(
             break
         # The pilot was too hopeful. A second look has new paths, and half of the error budget.
         study = replace(study, steps=finer(study.steps), seed=derive_seed(seed, attempt))
-    if finding[0] is not Verdict.PASS and not mixing:
+    if off_limit and finding[0] is Verdict.PASS:  # so the gap is not just a ladder out of range
+        finding = (Verdict.FAIL, off_limit.reason)
+    elif finding[0] is not Verdict.PASS and not mixing:
         if uncoupled := premises.ignores_increments(sde, subject, derive_seed(seed, "premises")):
             finding = (Verdict.FAIL, uncoupled)
             local = replace(local, diagnosis="it does not use the increments it is given")

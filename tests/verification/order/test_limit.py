@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+
+from benchmarks import sample_schemes as s
+from benchmarks.catalogue import CURVED, PROBLEMS
+from integrators import SDE
+from verification import from_solver, strong_order
+from verification.order.limit import wrong_limit
+
+GBM = PROBLEMS["gbm"]
+
+
+@pytest.mark.parametrize(
+    ("problem", "fault", "order", "cause"),
+    [
+        (CURVED, {"drift": 1.001}, 1, "the drift is 1.001 times"),
+        ("hiv", {"noise": 0.999}, 1, "the diffusion is 0.999 times"),
+        ("gl", {"second": 1.001}, 1, "second-order noise term is 1.001 times"),
+        ("gl", {"ito": 0.002}, 1, "off by 0.002 times the Itô correction"),
+        ("noncommutative", {"drift": 0.999, "second": 0}, 0.5, "the drift is 0.999 times"),
+    ],
+)
+def test_a_fault_is_named_and_its_absence_is_not(problem, fault, order, cause):
+    sde, right = PROBLEMS[problem], s.milstein if order == 1 else s.euler
+    assert cause in wrong_limit(sde, s.milstein_with(**fault), order, 0).cause
+    assert wrong_limit(sde, s.in_single_precision(right), order, 0) is None
+
+
+def test_the_gap_is_the_closed_form_one():
+    decay = SDE(lambda t, x: -x, lambda t, x: 0, 1, 1)
+    found = wrong_limit(decay, s.milstein_with(drift=1.001, second=0), 1, 0)
+    assert f"ends {np.exp(-1) - np.exp(-1.001):.2g} away" in found.reason
+
+
+def test_a_gap_that_no_term_explains_fails_without_a_guess():
+    sde = PROBLEMS[CURVED]
+    solver = s.hard_coded(sde, s.with_drift(lambda f, h: f + 3e-4 * np.cos(9 * f)))
+    result = strong_order(sde, solver, 1, rng=0)
+    assert result.verdict == "fail"
+    assert result.reason.startswith("Extrapolated to h = 0")
+    assert result.diagnosis is None
+
+
+def test_a_built_in_problem_is_not_blamed_for_another_fault():
+    result = strong_order(GBM, s.hard_coded(GBM, s.milstein_with(drift=2)), 1, paths=32, rng=0)
+    assert result.verdict == "fail"
+    assert result.diagnosis is None
+
+
+def test_merged_steps_misread_a_zigzag_but_are_right_at_order_one_half():
+    quiet, solver = SDE(lambda t, x: -x, lambda t, x: 0.1 * x, 1, 1), s.merging_pairs(s.euler)
+    assert wrong_limit(quiet, solver, 0.5, 0) is None
+    assert wrong_limit(quiet, solver, 1, 0) is not None
+
+
+def test_a_sliding_solution_ends_the_test_without_a_finding():
+    sliding = SDE(lambda t, x: -5 * np.sign(x), lambda t, x: 1, 0.1, 1)
+    assert wrong_limit(sliding, s.euler, 0.5, 0) is None
+
+
+@pytest.mark.parametrize(
+    ("options", "runs"),
+    [({"paths": 64}, True), ({"paths": 16}, False), ({"steps": [16, 32, 64]}, False)],
+)
+def test_a_small_study_is_spared_the_zigzags(options, runs):
+    periodic = []
+
+    def solver(sde, dW):
+        periodic.append(len(dW) >= 64 and np.array_equal(dW[4:], dW[:-4]))
+        return s.looped(s.milstein)(sde, dW)
+
+    strong_order(GBM, from_solver(solver), 1, rng=0, **options)
+    assert any(periodic) == runs
