@@ -109,12 +109,16 @@ def wrong_limit(sde: SDE, scheme: Step | Solver, order: float, seed: int) -> Wro
     truth, responses = solution
     size = np.abs(truth) + np.abs(sde.x0)[:, None]
     size = size + 0.05 * size.max(axis=0) + 1e-300
-    errors = np.array([(paths.final(sde, scheme, int(n)) - truth) / size for n in _STEPS])
-    gaps = (8 * errors[2:] - 6 * errors[1:-1] + errors[:-2]) / 3  # without the h and h² terms
+
+    def extrapolated_gaps() -> Array:
+        errors = np.array([(paths.final(sde, scheme, int(n)) - truth) / size for n in _STEPS])
+        return (8 * errors[2:] - 6 * errors[1:-1] + errors[:-2]) / 3  # without the h and h² terms
+
+    gaps = extrapolated_gaps()
     gap, responses = np.median(gaps, axis=0), responses / size
-    if not np.linalg.norm(gaps - gap, axis=(1, 2)).max() < _AGREEMENT * np.linalg.norm(gap):
+    if not (_agree(gaps, gap) and _is_beyond_tolerance(gap, responses, order)):
         return None
-    if not _is_beyond_tolerance(gap, responses, order):
+    if not _agree(extrapolated_gaps(), gap):  # a randomised scheme may agree once by chance
         return None
     cause = _cause(gap, responses)
     evidence = (
@@ -122,6 +126,10 @@ def wrong_limit(sde: SDE, scheme: Step | Solver, order: float, seed: int) -> Wro
         "which means a wrong limit."
     )
     return WrongLimit(f"{cause[0].upper()}{cause[1:]}. {evidence}" if cause else evidence, cause)
+
+
+def _agree(gaps: Array, gap: Array) -> bool:
+    return bool(np.linalg.norm(gaps - gap, axis=(1, 2)).max() < _AGREEMENT * np.linalg.norm(gap))
 
 
 def _is_beyond_tolerance(gap: Array, responses: Array, order: float) -> bool:

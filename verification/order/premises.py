@@ -1,15 +1,18 @@
 """Tests what the statistics take for granted about a scheme."""
 
 import numpy as np
+from scipy.special import stdtrit
 
 from integrators import SDE, BrownianPaths
 from integrators.brownian import coarsen
 from integrators.inputs import Array
 from integrators.schemes import Scheme, Step
 from verification import subjects
+from verification.statistics import FALSE_ALARM
 from verification.subjects import Solver
 
 _PATHS, _STEPS = 16, 64
+_REPEATS = 12
 
 
 def _trial(sde: SDE, seed: int, steps: int, paths: int = _PATHS) -> tuple[SDE, Array]:
@@ -33,17 +36,26 @@ def mixes_paths(sde: SDE, scheme: Step | Solver, seed: int) -> str | None:
     sde, dW = _trial(sde, seed, _STEPS)
     others, kept = dW.copy(), slice(1, None, 2)
     others[:, :, ::2] *= -1.5
-    first, again, moved, rough = (
-        subjects.run(sde, scheme, noise).final[:, kept]
-        for noise in (dW, dW, others, coarsen(dW, 2))
-    )
+
+    def final(noise: Array) -> Array:
+        return subjects.run(sde, scheme, noise).final[:, kept]
+
+    first, moved, rough = final(dW), final(others), final(coarsen(dW, 2))
     # A solver may iterate until its whole batch has converged; that is far under its own error.
     size, error = (
         float(np.median(np.abs(np.nan_to_num(v)).max(axis=0))) for v in (first, first - rough)
     )
-    allowed = max(8 * _gap(first, again), 3e-3 * error, 1e-6 * size)
-    if (gap := _gap(first, moved)) <= allowed:
+    allowed = max(3e-3 * error, 1e-6 * size)
+    if _gap(first, moved) <= allowed:
         return None
+    # A randomised scheme differs from run to run anyway, so the gap must pass Student's test.
+    repeats = np.array([(final(dW), final(others)) for _ in range(_REPEATS)])
+    gaps, scatter = np.abs(np.diff(repeats.mean(axis=0), axis=0)[0]), repeats.var(axis=0, ddof=1)
+    critical = stdtrit(_REPEATS - 1, 1 - FALSE_ALARM / (2 * gaps.size))
+    real = gaps > np.maximum(allowed, critical * np.sqrt(scatter.sum(axis=0) / _REPEATS))
+    if not real.any():
+        return None
+    gap = gaps[real].max()
     return (
         f"The scheme does not treat paths independently: a path's result moved by {gap:.2g} when "
         "only the other paths in its batch changed. Look for a norm, sum or maximum without axis=0."

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+from benchmarks import sample_schemes as s
+from benchmarks.catalogue import PROBLEMS
+from verification import from_solver
+from verification.order.premises import mixes_paths
+
+FORCED = PROBLEMS["forced"]
+
+
+def at_a_random_time(rng, step=s.euler):
+    return lambda sde, t, x, h, dW: step(sde, t + h * rng.random(), x, h, dW)
+
+
+def on_a_coin_toss(rng):
+    late = s.at_time(lambda sde, t, h: t + h)
+    return from_solver(lambda sde, dW: s.looped(late if rng.random() < 0.5 else s.euler)(sde, dW))
+
+
+@pytest.mark.parametrize("randomised", [at_a_random_time, on_a_coin_toss])
+def test_randomness_of_its_own_is_not_taken_for_mixing(randomised):
+    scheme = randomised(np.random.default_rng(0))
+    assert [seed for seed in range(30) if mixes_paths(FORCED, scheme, seed)] == []
+
+
+def test_mixing_shows_through_that_randomness():
+    def leaky(sde, t, x, h, dW):
+        return s.euler(sde, t, x, h, dW) + 0.2 * h * (x.mean() - x)
+
+    scheme = at_a_random_time(np.random.default_rng(0), leaky)
+    assert all("independently" in mixes_paths(FORCED, scheme, seed) for seed in range(5))
