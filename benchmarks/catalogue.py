@@ -63,6 +63,7 @@ RIGHT = {
     "forward-difference Jacobian": Case(CURVED, s.forward_difference),
     "coefficients at t + h": Case(TIMED, s.at_time(lambda sde, t, h: t + h)),
     "coefficients at a random time": Case(TIMED, s.random_time),
+    "a random sign for the whole batch": Case(CURVED, s.roberts()),
     "componentwise taming": Case("lv", s.with_drift(lambda f, h: f / (1 + h * np.abs(f)))),
     "drift-implicit": Case("ginzburg_landau", s.drift_implicit),
     "splitting": Case("gl", s.cubic_splitting),
@@ -166,5 +167,6 @@ WRONG = {
     "drift off by 0.1% after 50 steps": Case(
         CURVED, s.switching(50, s.milstein, s.milstein_with(drift=1.001)), cause="drift is 1.001"
     ),
+    "a random sign, drift off by 0.1%": Case(CURVED, s.roberts(drift=1.001), 1, "drift is 1.001"),
     "order 1.5 without areas": Case(ADDITIVE, s.heun("drift"), 1.5),
 }

@@ -218,3 +218,16 @@ def merging_pairs(step: Step) -> Solver:
     return from_solver(
         lambda sde, dW: looped(step)(sde, np.add.reduceat(dW, np.arange(0, len(dW), 2)))
     )
+
+
+def roberts(rng: np.random.Generator | None = None, drift: float = 1.0) -> Step:
+    """Improved Euler for one Itô noise. All paths share the random sign of each step."""
+    signs = np.random.default_rng(rng)
+
+    def step(sde: SDE, t: float, x: Array, h: float, dW: Array) -> Array:
+        shift = signs.choice([-1, 1]) * np.sqrt(h)
+        first = drift * h * sde.drift(t, x) + (dW - shift) * sde.diffusion(t, x)[:, 0]
+        f, g = sde.drift(t + h, x + first), sde.diffusion(t + h, x + first)[:, 0]
+        return x + (first + drift * h * f + (dW + shift) * g) / 2
+
+    return step

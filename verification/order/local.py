@@ -7,6 +7,7 @@ O(h^(q+1)). The converse needs the errors to add up, so that is tested before a 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import stdtrit
 
 from integrators import SDE
 from integrators.schemes import Step
@@ -23,6 +24,8 @@ HIGHEST_ORDER = 1.5  # what the short-time solution can vouch for
 _WINDOW, _START_UP = 4, 2
 _FLAT = 0.2  # a rate under this is no decay at all
 _MOST_PROBES, _MOST_SOLVER_PROBES = 64, 16
+_REPEATS = 16
+_CHANCE = 1e-4  # that a random mean error, once suspected, is also taken for a real one
 _BUDGET = 12_000  # probes times d·m²
 
 
@@ -104,7 +107,11 @@ def _judge(
         start = Windows.measure(scheme, restart, probes, whole.nodes.first(_START_UP), whole.h)
         gained = whole.since(start)
         lasting = gained.defect(order, precision)
-        if lasting and _adds_up(scheme, restart, gained, lasting, rng):
+        if (
+            lasting
+            and _adds_up(scheme, restart, gained, lasting, rng)
+            and not _averages_out(scheme, restart, gained, lasting)
+        ):
             cause = diagnose(gained, lasting)
             return replace(local, defect=_explain(lasting, expected, cause), diagnosis=cause)
         if defect.rate < order - SHORTFALL:
@@ -166,6 +173,19 @@ def _adds_up(
     )
     sizes = [np.linalg.norm(w.since(start).parts[defect.part][0], axis=0) for w in (short, long)]
     return not np.median(sizes[1] / sizes[0]) < (2.5 if defect.part == "mean" else 1.5)
+
+
+def _averages_out(scheme: Step | Solver, restart: bool, seen: Windows, defect: Defect) -> bool:
+    """Whether a mean error is only a random draw that the scheme shares among its paths."""
+    if defect.part != "mean":
+        return False
+    probes, h = seen.probes[defect.probes[:3]], seen.h[defect.level : defect.level + 1]
+    means = np.array(
+        [Windows.measure(scheme, restart, probes, seen.nodes, h).mean for _ in range(_REPEATS)]
+    )
+    critical = stdtrit(_REPEATS - 1, 1 - _CHANCE / (2 * means[0].size))
+    noise = critical * means.std(axis=0, ddof=1) / np.sqrt(_REPEATS)
+    return bool((np.abs(means.mean(axis=0)) <= noise).all())
 
 
 def _explain(defect: Defect, expected: float, cause: str | None) -> str:

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from benchmarks import sample_schemes as s
-from benchmarks.catalogue import PROBLEMS
+from benchmarks.catalogue import CURVED, PROBLEMS
 from verification import from_solver
+from verification.order.local import examine
 from verification.order.premises import mixes_paths
 
 FORCED = PROBLEMS["forced"]
@@ -30,3 +31,10 @@ def test_mixing_shows_through_that_randomness():
 
     scheme = at_a_random_time(np.random.default_rng(0), leaky)
     assert all("independently" in mixes_paths(FORCED, scheme, seed) for seed in range(5))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_draw_shared_by_all_paths_is_not_taken_for_a_mean_error():
+    for seed in range(20):
+        scheme = s.roberts(np.random.default_rng(seed))
+        assert examine(PROBLEMS[CURVED], scheme, 1, seed, None).defect is None
