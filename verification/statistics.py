@@ -12,6 +12,8 @@ from integrators.inputs import Array
 # The chance of a false "fail" that one statistical test is allowed. A report runs fewer than a
 # hundred such tests, which keeps it under one in a thousand as a whole.
 FALSE_ALARM = 1e-5
+# Richardson's factors for values at the steps δ, 2δ and 4δ: of m + aδ + bδ², they leave m.
+EXTRAPOLATION = np.array([8, -6, 1]) / 3
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,12 @@ def estimate(value: float, influence: Array) -> Estimate:
 
 def mean(samples: Array) -> Estimate:
     return estimate(samples.mean(), samples)
+
+
+def chance_margin(deviations: Array, repeats: int, false_alarm: float) -> Array:
+    """How far chance may move means of `repeats` draws, with `false_alarm` for all of them."""
+    critical = stdtrit(repeats - 1, 1 - false_alarm / (2 * deviations.size))
+    return critical * deviations / np.sqrt(repeats)
 
 
 @dataclass(frozen=True)

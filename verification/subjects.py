@@ -137,6 +137,11 @@ def starts(sde: SDE, paths: int) -> Array:
     return sde.x0.reshape(sde.d, -1)[:, np.arange(paths) % (sde.x0.size // sde.d)]
 
 
+def from_first_start(sde: SDE) -> SDE:
+    """The problem from a single initial value, so that it takes any number of paths."""
+    return sde.restarted(sde.x0[:, 0], sde.t0, sde.T) if sde.x0.ndim == 2 else sde
+
+
 def is_adaptive(scheme: Step | Solver) -> bool:
     return isinstance(scheme, Scheme) and scheme.rho is not None
 

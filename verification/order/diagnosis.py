@@ -1,6 +1,7 @@
 """Names the cause of a local defect, if one of the equation's terms explains nearly all of it."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -50,6 +51,14 @@ def factor_words(excess: float) -> str:
     return f"{round(1 + excess, digits) + 0:g}"
 
 
+def scaled(term: str, excess: float) -> str:
+    return f"{term} is {factor_words(excess)} times the problem's"
+
+
+def sentence(cause: str) -> str:
+    return f"{cause[0].upper()}{cause[1:]}."
+
+
 def _increments(windows: Windows) -> Array:
     xi = windows.nodes.xi[-windows.steps :]
     return xi[:, :, : xi.shape[2] // 2]
@@ -66,16 +75,13 @@ def _noise_cause(windows: Windows, defect: Defect) -> str | None:
     if (fit := _fit(windows, defect, _noise_terms(windows), 0.5)) is not None:
         if abs(fit[0] + 1) < 1e-3:
             return "the noise term is missing, or is not of size √h"
-        return f"the diffusion is {factor_words(fit[0])} times the problem's"
+        return scaled("the diffusion", fit[0])
     pairs = [g[:, i, :, None] * total[j] for i, j in np.ndindex(m, m)]
     if m > 1 and (fit := _fit(windows, defect, pairs[:: m + 1], 0.5)) is not None:
         return " and ".join(
-            f"noise column {j} is "
-            + (
-                "skipped"
-                if abs(fit[j] + 1) < 1e-3
-                else f"{factor_words(fit[j])} times the problem's"
-            )
+            f"noise column {j} is skipped"
+            if abs(fit[j] + 1) < 1e-3
+            else scaled(f"noise column {j}", fit[j])
             for j in np.flatnonzero(np.abs(fit) > _UNEXPLAINED * np.abs(fit).max())
         )
     if m > 1 and _fit(windows, defect, pairs, 0.5) is not None:
@@ -98,15 +104,14 @@ def _drift_candidates(windows: Windows) -> Iterator[tuple[Array, Callable[[float
     for t in (sde.t0, 0.0):
         frozen = sde.drift(t, probes.x) - probes.drift
         yield frozen, exactly(1, f"time is frozen: the drift is always taken at t = {t:g}")
-    yield probes.drift, lambda c: f"the drift is {factor_words(c)} times the problem's"
+    yield probes.drift, partial(scaled, "the drift")
     yield correction, lambda c: f"the drift is off by {c:.3g} times the Itô correction ½ΣDg·g"
     if isinstance(sde, SemilinearSDE):
-        yield sde.F(probes.t, probes.x), lambda c: f"F is {factor_words(c)} times the problem's"
-        yield sde.A @ probes.x, lambda c: f"A is {factor_words(c)} times the problem's"
+        yield sde.F(probes.t, probes.x), partial(scaled, "F")
+        yield sde.A @ probes.x, partial(scaled, "A")
     for k in range(sde.d if sde.d > 1 else 0):
         alone = probes.drift * (np.arange(sde.d) == k)[:, None]
-        words = f"component {k} of the drift is {{}} times the problem's"
-        yield alone, lambda c, words=words: words.format(factor_words(c))  # type: ignore[misc]
+        yield alone, partial(scaled, f"component {k} of the drift")
 
 
 def _drift_cause(windows: Windows, defect: Defect) -> str | None:

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from integrators.inputs import Array
-from verification.order.study import EXTRAPOLATION, Measurements, Study
-from verification.statistics import Estimate, Levels, combine_powers, lp_norms
+from verification.order.study import Measurements, Study
+from verification.statistics import EXTRAPOLATION, Estimate, Levels, combine_powers, lp_norms
 
 FITTED_LEVELS = 5
 NEGLIGIBLE = 0.25  # the most that the reference's own error may be of a fitted error

@@ -15,8 +15,9 @@ from integrators.inputs import Array
 from integrators.noise import combine
 from integrators.schemes import Step
 from verification import subjects
-from verification.order.diagnosis import factor_words
+from verification.order.diagnosis import factor_words, scaled, sentence
 from verification.order.windows import DRIFT_RESOLUTION, SECOND_ORDER_RESOLUTION
+from verification.statistics import EXTRAPOLATION
 from verification.subjects import Solver
 
 FEWEST_PATHS = 64  # a ladder with fewer is cheaper than this test
@@ -101,8 +102,7 @@ def wrong_limit(sde: SDE, scheme: Step | Solver, order: float, seed: int) -> Wro
     """The evidence, if the scheme settles near the solution but not on it."""
     if sde.m > _MOST_NOISES:
         return None
-    if sde.x0.ndim == 2:
-        sde = sde.restarted(sde.x0[:, 0], sde.t0, sde.T)
+    sde = subjects.from_first_start(sde)
     paths = _Zigzags.draw(sde, order, np.random.default_rng(seed))
     if (solution := paths.solution(sde)) is None:
         return None
@@ -112,7 +112,7 @@ def wrong_limit(sde: SDE, scheme: Step | Solver, order: float, seed: int) -> Wro
 
     def extrapolated_gaps() -> Array:
         errors = np.array([(paths.final(sde, scheme, int(n)) - truth) / size for n in _STEPS])
-        return (8 * errors[2:] - 6 * errors[1:-1] + errors[:-2]) / 3  # without the h and h² terms
+        return np.tensordot(EXTRAPOLATION, np.array([errors[2:], errors[1:-1], errors[:-2]]), 1)
 
     gaps = extrapolated_gaps()
     gap, responses = np.median(gaps, axis=0), responses / size
@@ -125,7 +125,7 @@ def wrong_limit(sde: SDE, scheme: Step | Solver, order: float, seed: int) -> Wro
         f"Extrapolated to h = 0, it ends {np.abs(gap * size).max():.2g} away from the solution, "
         "which means a wrong limit."
     )
-    return WrongLimit(f"{cause[0].upper()}{cause[1:]}. {evidence}" if cause else evidence, cause)
+    return WrongLimit(f"{sentence(cause)} {evidence}" if cause else evidence, cause)
 
 
 def _agree(gaps: Array, gap: Array) -> bool:
@@ -155,12 +155,12 @@ def _cause(gap: Array, responses: Array) -> str | None:
         return float(fitted[0]) if explains else None
 
     if excess := fit(_DRIFT):
-        return f"the drift is {factor_words(excess)} times the problem's"
+        return scaled("the drift", excess)
     if excess := fit(_SECOND):
         return f"the second-order noise term is {factor_words(excess)} times what it should be"
     if excess := fit(_ITO):
         return f"the drift is off by {excess:.2g} times the Itô correction ½ΣDg·g"
     # A scaled diffusion moves the second-order terms too, in a way that depends on the scheme.
     if not fit(_DRIFT, _SECOND, _ITO) and (excess := fit(_NOISE, _SECOND, _ITO)):
-        return f"the diffusion is {factor_words(excess)} times the problem's"
+        return scaled("the diffusion", excess)
     return None

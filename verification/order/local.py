@@ -7,17 +7,17 @@ O(h^(q+1)). The converse needs the errors to add up, so that is tested before a 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import stdtrit
 
 from integrators import SDE
 from integrators.schemes import Step
 from verification import subjects
 from verification.order import premises
 from verification.order.decay import SHORTFALL, Defect, limiting_rate, settled_steps
-from verification.order.diagnosis import diagnose
+from verification.order.diagnosis import diagnose, sentence
 from verification.order.probes import visit
 from verification.order.windows import DRIFT_RESOLUTION, Nodes, Windows
 from verification.results import Plot, Series
+from verification.statistics import chance_margin
 from verification.subjects import Solver
 
 HIGHEST_ORDER = 1.5  # what the short-time solution can vouch for
@@ -155,10 +155,7 @@ def _judge_flat(
             return replace(local, caveat=caveat, typical_step=whole.h[-1], safe_step=whole.h[-1])
     # A solver that hard-codes its x0 or T misses every window, whatever else is wrong with it.
     cause = None if restart and defect.part == "mean" else diagnose(whole, defect)
-    words = cause or caveat
-    return replace(
-        local, caveat=caveat, diagnosis=cause, suspicion=f"{words[0].upper()}{words[1:]}."
-    )
+    return replace(local, caveat=caveat, diagnosis=cause, suspicion=sentence(cause or caveat))
 
 
 def _adds_up(
@@ -183,8 +180,7 @@ def _averages_out(scheme: Step | Solver, restart: bool, seen: Windows, defect: D
     means = np.array(
         [Windows.measure(scheme, restart, probes, seen.nodes, h).mean for _ in range(_REPEATS)]
     )
-    critical = stdtrit(_REPEATS - 1, 1 - _CHANCE / (2 * means[0].size))
-    noise = critical * means.std(axis=0, ddof=1) / np.sqrt(_REPEATS)
+    noise = chance_margin(means.std(axis=0, ddof=1), _REPEATS, _CHANCE)
     return bool((np.abs(means.mean(axis=0)) <= noise).all())
 
 
@@ -196,7 +192,7 @@ def _explain(defect: Defect, expected: float, cause: str | None) -> str:
         f"Its local {kind} error falls like h^{defect.rate:z.2f}, which {meaning}; "
         f"order {expected:g} needs h^{expected + spare:g}."
     )
-    return f"{cause[0].upper()}{cause[1:]}. {evidence}" if cause else evidence
+    return f"{sentence(cause)} {evidence}" if cause else evidence
 
 
 def _plot(windows: Windows) -> Plot:

@@ -1,14 +1,13 @@
 """Tests what the statistics take for granted about a scheme."""
 
 import numpy as np
-from scipy.special import stdtrit
 
 from integrators import SDE, BrownianPaths
 from integrators.brownian import coarsen
 from integrators.inputs import Array
 from integrators.schemes import Scheme, Step
 from verification import subjects
-from verification.statistics import FALSE_ALARM
+from verification.statistics import FALSE_ALARM, chance_margin
 from verification.subjects import Solver
 
 _PATHS, _STEPS = 16, 64
@@ -18,9 +17,7 @@ _REPEATS = 12
 def _trial(sde: SDE, seed: int, steps: int, paths: int = _PATHS) -> tuple[SDE, Array]:
     """The problem from a single initial value, and increments for it."""
     noise = BrownianPaths(steps=steps, paths=paths, m=sde.m, duration=sde.T - sde.t0, rng=seed)
-    if sde.x0.ndim == 2:
-        sde = sde.restarted(sde.x0[:, 0], sde.t0, sde.T)
-    return sde, noise.increments()
+    return subjects.from_first_start(sde), noise.increments()
 
 
 def _gap(first: Array, second: Array) -> float:
@@ -50,9 +47,9 @@ def mixes_paths(sde: SDE, scheme: Step | Solver, seed: int) -> str | None:
         return None
     # A randomised scheme differs from run to run anyway, so the gap must pass Student's test.
     repeats = np.array([(final(dW), final(others)) for _ in range(_REPEATS)])
-    gaps, scatter = np.abs(np.diff(repeats.mean(axis=0), axis=0)[0]), repeats.var(axis=0, ddof=1)
-    critical = stdtrit(_REPEATS - 1, 1 - FALSE_ALARM / (2 * gaps.size))
-    real = gaps > np.maximum(allowed, critical * np.sqrt(scatter.sum(axis=0) / _REPEATS))
+    gaps = np.abs(repeats[:, 0].mean(axis=0) - repeats[:, 1].mean(axis=0))
+    scatter = np.sqrt(repeats.var(axis=0, ddof=1).sum(axis=0))
+    real = gaps > np.maximum(allowed, chance_margin(scatter, _REPEATS, FALSE_ALARM))
     if not real.any():
         return None
     gap = gaps[real].max()

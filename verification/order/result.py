@@ -105,9 +105,9 @@ def _notes(ladder: Ladder, local: Local, fallback: str | None) -> list[str]:
         notes.append(
             f"The reference's own error is about {ladder.reference_error:.1e}, "
             f"{share:.1%} of the smallest fitted error."
-            + " Its bias is removed by extrapolation."
-            * ladder.measurements.extrapolated
         )
+        if ladder.measurements.extrapolated:
+            notes[-1] += " Its bias is removed by extrapolation."
     if np.isfinite(local.rms_order):
         mean = f"h^{local.mean_order:.2f}" if np.isfinite(local.mean_order) else "too small to see"
         notes.append(f"Local errors: RMS h^{local.rms_order:.2f}, mean {mean}.")

@@ -24,9 +24,6 @@ _CHUNK_FLOATS = 2**22
 _INTERPOLATED = 4  # points per finest step at which an interpolant is measured
 _ADAPTIVE_CELLS = 32  # Brownian grid cells per h_max; finer detail would not show in the error
 _CHECK_RATIO = 4  # the reference is run again this much coarser, to estimate its own error
-# A mean against the reference is m + aδ + bδ² + … in the reference's step δ. These factors for
-# the steps δ, 2δ and 4δ leave m.
-EXTRAPOLATION = np.array([8, -6, 1]) / 3
 
 
 def read_ladder(steps: Any) -> tuple[int, ...]:

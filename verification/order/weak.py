@@ -15,10 +15,10 @@ from verification.context import derive_seed, recorded, resolve_seed, scaled_pat
 from verification.order.reference import choose_reference
 from verification.order.result import OrderResult, order_summary
 from verification.order.strong import read_paths
-from verification.order.study import EXTRAPOLATION, Measurements, Study, read_ladder
+from verification.order.study import Measurements, Study, read_ladder
 from verification.order.weak_local import WeakLocal, examine_weakly
 from verification.results import Plot, Series, Table, Verdict, slope_guide
-from verification.statistics import Estimate, Levels
+from verification.statistics import EXTRAPOLATION, Estimate, Levels
 from verification.subjects import SchemeLike
 
 _LADDER = (2, 4, 8, 16, 32, 64, 128)
