@@ -62,8 +62,8 @@ RIGHT = {
     "derivative-free Itô Milstein": Case(CURVED, s.derivative_free(ito=True)),
     "forward-difference Jacobian": Case(CURVED, s.forward_difference),
     "coefficients at t + h": Case(TIMED, s.at_time(lambda sde, t, h: t + h)),
-    "coefficients at a random time": Case(TIMED, s.random_time),
-    "a random sign for the whole batch": Case(CURVED, s.roberts()),
+    "coefficients at a random time": Case(TIMED, s.random_time(0)),
+    "a random sign for the whole batch": Case(CURVED, s.roberts(0)),
     "componentwise taming": Case("lv", s.with_drift(lambda f, h: f / (1 + h * np.abs(f)))),
     "drift-implicit": Case("ginzburg_landau", s.drift_implicit),
     "splitting": Case("gl", s.cubic_splitting),
@@ -139,11 +139,7 @@ WRONG = {
     ),
     "taming by √h at order 1": Case("gl", s.with_drift(lambda f, h: f / (1 + h**0.5 * np.abs(f)))),
     "elementwise exponential": Case("unsymmetric_scalar", s.elementwise_exponential),
-    "noise of its own": Case(
-        "gl",
-        s.on_increments(lambda h, dW: np.random.default_rng().normal(0, h**0.5, dW.shape)),
-        cause="increments it is given",
-    ),
+    "noise of its own": Case("gl", s.own_noise(0), cause="increments it is given"),
     "two-point increments, strong claim": Case(
         CURVED, s.on_increments(lambda h, w: h**0.5 * np.sign(w)), 0.5
     ),
@@ -167,6 +163,8 @@ WRONG = {
     "drift off by 0.1% after 50 steps": Case(
         CURVED, s.switching(50, s.milstein, s.milstein_with(drift=1.001)), cause="drift is 1.001"
     ),
-    "a random sign, drift off by 0.1%": Case(CURVED, s.roberts(drift=1.001), 1, "drift is 1.001"),
+    "a random sign, drift off by 0.1%": Case(
+        CURVED, s.roberts(0, drift=1.001), 1, "drift is 1.001"
+    ),
     "order 1.5 without areas": Case(ADDITIVE, s.heun("drift"), 1.5),
 }

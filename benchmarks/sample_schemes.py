@@ -138,8 +138,14 @@ def in_place_too_early(sde: SDE, t: float, x: Array, h: float, dW: Array) -> Arr
     )
 
 
-def random_time(sde: SDE, t: float, x: Array, h: float, dW: Array) -> Array:
-    return milstein(sde, t + h * np.random.default_rng().random(), x, h, dW)
+def random_time(rng: int, step: Step = milstein) -> Step:
+    times = np.random.default_rng(rng)
+    return lambda sde, t, x, h, dW: step(sde, t + h * times.random(), x, h, dW)
+
+
+def own_noise(rng: int) -> Step:
+    noise = np.random.default_rng(rng)
+    return on_increments(lambda h, dW: noise.normal(0, h**0.5, dW.shape))
 
 
 def weak_second_order(sde: SDE, t: float, x: Array, h: float, dW: Array) -> Array:
@@ -220,7 +226,7 @@ def merging_pairs(step: Step) -> Solver:
     )
 
 
-def roberts(rng: np.random.Generator | None = None, drift: float = 1.0) -> Step:
+def roberts(rng: int, drift: float = 1.0) -> Step:
     """Improved Euler for one Itô noise. All paths share the random sign of each step."""
     signs = np.random.default_rng(rng)
 

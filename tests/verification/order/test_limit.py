@@ -53,6 +53,16 @@ def test_merged_steps_misread_a_zigzag_but_are_right_at_order_one_half():
     assert wrong_limit(quiet, solver, 1, 0) is not None
 
 
+def test_a_gap_must_show_twice():
+    def faulty_for(count):
+        calls = iter(range(100))
+        wrong, right = s.looped(s.milstein_with(drift=1.001)), s.looped(s.milstein)
+        return from_solver(lambda sde, dW: (wrong if next(calls) < count else right)(sde, dW))
+
+    assert wrong_limit(GBM, faulty_for(6), 1, 0) is None
+    assert wrong_limit(GBM, faulty_for(12), 1, 0) is not None
+
+
 def test_a_sliding_solution_ends_the_test_without_a_finding():
     sliding = SDE(lambda t, x: -5 * np.sign(x), lambda t, x: 1, 0.1, 1)
     assert wrong_limit(sliding, s.euler, 0.5, 0) is None

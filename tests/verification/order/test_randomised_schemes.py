@@ -10,18 +10,14 @@ from verification.order.premises import mixes_paths
 FORCED = PROBLEMS["forced"]
 
 
-def at_a_random_time(rng, step=s.euler):
-    return lambda sde, t, x, h, dW: step(sde, t + h * rng.random(), x, h, dW)
-
-
-def on_a_coin_toss(rng):
+def on_a_coin_toss(seed):
+    rng = np.random.default_rng(seed)
     late = s.at_time(lambda sde, t, h: t + h)
     return from_solver(lambda sde, dW: s.looped(late if rng.random() < 0.5 else s.euler)(sde, dW))
 
 
-@pytest.mark.parametrize("randomised", [at_a_random_time, on_a_coin_toss])
-def test_randomness_of_its_own_is_not_taken_for_mixing(randomised):
-    scheme = randomised(np.random.default_rng(0))
+@pytest.mark.parametrize("scheme", [s.random_time(0, s.euler), on_a_coin_toss(0)])
+def test_randomness_of_its_own_is_not_taken_for_mixing(scheme):
     assert [seed for seed in range(30) if mixes_paths(FORCED, scheme, seed)] == []
 
 
@@ -29,12 +25,12 @@ def test_mixing_shows_through_that_randomness():
     def leaky(sde, t, x, h, dW):
         return s.euler(sde, t, x, h, dW) + 0.2 * h * (x.mean() - x)
 
-    scheme = at_a_random_time(np.random.default_rng(0), leaky)
+    scheme = s.random_time(0, leaky)
     assert all("independently" in mixes_paths(FORCED, scheme, seed) for seed in range(5))
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_draw_shared_by_all_paths_is_not_taken_for_a_mean_error():
     for seed in range(20):
-        scheme = s.roberts(np.random.default_rng(seed))
+        scheme = s.roberts(seed)
         assert examine(PROBLEMS[CURVED], scheme, 1, seed, None).defect is None

@@ -10,7 +10,7 @@ from integrators.schemes import get_scheme
 from verification import strong_order, weak_order
 from verification.order.ladder import Ladder
 from verification.order.reference import choose_reference
-from verification.order.study import Study
+from verification.order.study import Measurements, Study
 from verification.statistics import combine_powers, lp_norms
 
 GBM = PROBLEMS["gbm_without_closed_form"]
@@ -53,6 +53,14 @@ def test_an_exact_scheme_is_not_charged_with_the_weak_bias_of_the_reference():
     heun = 1 + 0.25 / n
     square = heun**2 * milstein - heun * (1 + 0.5 / n) * 0.5 / n + (0.25 / n) ** 2
     assert result.errors.max() < 0.3 * abs(square**n - np.exp(1.64))
+
+
+def test_errors_stay_as_measured_where_the_expansion_does_not_hold():
+    """Errors at δ, 2δ and 4δ: a sound level, an implausible shift, and an unresolved level."""
+    errors = np.array([[0.95, 0.9, 0.8], [1, 0.5, 0.9], [0.1, 0.09, 0.07]])[None, ..., None]
+    unused, one = np.ones((1, 3, 1)), np.ones(1)
+    measured = Measurements(errors, unused, unused, unused, 0.05 * one, one, one)
+    np.testing.assert_allclose(Ladder(None, measured, 2).errors.values, [1, 1, 0.1])
 
 
 def test_combined_powers_and_their_influence():
