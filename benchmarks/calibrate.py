@@ -15,8 +15,8 @@ from benchmarks import coverage, sample_schemes
 from benchmarks.catalogue import PROBLEMS, RIGHT, WRONG, Case
 from verification import strong_order, subjects
 from verification.context import derive_seed
-from verification.order.reference import choose_reference
-from verification.order.study import Study
+from verification.evidence.reference import choose_reference
+from verification.evidence.study import Study
 
 CASES = RIGHT | WRONG
 

@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks import sample_schemes as s
 from integrators import SDE, SemilinearSDE, problems
 from verification import from_solver
-from verification.order.battery import battery
+from verification.checks.battery import battery
 from verification.subjects import SchemeLike
 
 PROBLEMS = {sde.name: sde for sde in battery()} | {

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import sample_schemes, true_errors
 from benchmarks.catalogue import PROBLEMS, Case
-from integrators.inputs import Array
+from integrators.internal import Array
 from verification import strong_order
 from verification.context import derive_seed
 

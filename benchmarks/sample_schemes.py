@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from integrators import SDE, SemilinearSDE
-from integrators.inputs import Array
-from integrators.schemes import Step
+from integrators.internal import Array, Step
 from verification import from_solver
 from verification.subjects import Solver
 

@@ -16,8 +16,8 @@ from benchmarks import peers
 from benchmarks.peers import Job
 from integrators import SDE, BrownianPaths, SemilinearSDE, get_scheme, problems, solve
 from integrators.threads import in_threads, thread_count
-from verification.order.reference import choose_reference
-from verification.order.study import Study
+from verification.evidence.reference import choose_reference
+from verification.evidence.study import Study
 
 PATHS, STEPS = 2048, 4096
 GL = problems.ginzburg_landau()

@@ -6,7 +6,7 @@ from scipy.linalg import expm
 from scipy.special import logsumexp
 
 from integrators import SemilinearSDE
-from integrators.inputs import Array
+from integrators.internal import Array
 
 LEVELS = 2 ** np.arange(3, 12)
 

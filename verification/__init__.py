@@ -7,32 +7,32 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from verification.assumption import drift_conditions
-    from verification.efficiency import work_precision
-    from verification.laws import final_law
-    from verification.moments import moment_bound
-    from verification.order.audit import audit
-    from verification.order.strong import assert_strong_order, strong_order
-    from verification.order.weak import weak_order
+    from verification.checks.audit import audit
+    from verification.checks.brownian_source import brownian_source
+    from verification.checks.drift_conditions import drift_conditions
+    from verification.checks.final_law import final_law
+    from verification.checks.moment_bound import moment_bound
+    from verification.checks.strong_order import assert_strong_order, strong_order
+    from verification.checks.weak_order import weak_order
+    from verification.checks.work_precision import work_precision
     from verification.results import InconclusiveError, Result, Verdict
-    from verification.sources import brownian_source
     from verification.subjects import claims, from_solver
 
 _HOMES = {
     "InconclusiveError": "results",
     "Result": "results",
     "Verdict": "results",
-    "assert_strong_order": "order.strong",
-    "audit": "order.audit",
-    "brownian_source": "sources",
+    "assert_strong_order": "checks.strong_order",
+    "audit": "checks.audit",
+    "brownian_source": "checks.brownian_source",
     "claims": "subjects",
-    "final_law": "laws",
+    "final_law": "checks.final_law",
     "from_solver": "subjects",
-    "moment_bound": "moments",
-    "drift_conditions": "assumption",
-    "strong_order": "order.strong",
-    "weak_order": "order.weak",
-    "work_precision": "efficiency",
+    "moment_bound": "checks.moment_bound",
+    "drift_conditions": "checks.drift_conditions",
+    "strong_order": "checks.strong_order",
+    "weak_order": "checks.weak_order",
+    "work_precision": "checks.work_precision",
 }
 _MODULES = ("adapters", "lemmas", "properties", "strategies")
 

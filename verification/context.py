@@ -41,7 +41,7 @@ def derive_seed(seed: int, *labels: object) -> int:
 
 def resolve_seed(rng: Any) -> int:
     """The integer that replays a check. Without `rng`, a runner's seed comes before a fresh one."""
-    from integrators.inputs import as_seed
+    from integrators.internal import as_seed
 
     context = _current.get()
     return as_seed(rng) if rng is not None or context is None else context.seed
@@ -59,7 +59,7 @@ def _within_thread_budget() -> AbstractContextManager[Any]:
         return nullcontext()
     from threadpoolctl import threadpool_limits
 
-    from integrators.threads import thread_count
+    from integrators.internal import thread_count
 
     return threadpool_limits(thread_count())
 

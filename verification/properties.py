@@ -13,12 +13,12 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from integrators import SDE, BrownianPaths, SemilinearSDE
-from integrators.inputs import Array, Rng, as_seed
+from integrators.internal import Array, Rng, as_seed
 from verification import lemmas, subjects
-from verification.generated import TimeGrid
-from verification.moments import moment_bound
-from verification.order.strong import strong_order
+from verification.checks.moment_bound import moment_bound
+from verification.checks.strong_order import strong_order
 from verification.results import Result, Verdict
+from verification.strategies.generated import TimeGrid
 from verification.subjects import Claim, SchemeLike
 
 __all__ = [

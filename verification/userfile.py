@@ -14,11 +14,11 @@ from pathlib import Path
 from typing import Any
 
 from integrators import SDE
-from integrators.schemes import Scheme
+from integrators.internal import Scheme
 from verification import subjects
+from verification.checks.audit import audit
+from verification.checks.strong_order import strong_order
 from verification.context import Context, derive_seed, running_in
-from verification.order.audit import audit
-from verification.order.strong import strong_order
 from verification.report.store import Report, new_report
 from verification.report.terminal import Tracker
 from verification.results import Result

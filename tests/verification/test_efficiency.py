@@ -6,7 +6,7 @@ import pytest
 from benchmarks import sample_schemes, true_errors
 from benchmarks.catalogue import PROBLEMS
 from verification import work_precision
-from verification.efficiency import Curve
+from verification.checks.work_precision import Curve
 from verification.paper import statements
 
 STEPS = np.array([8, 16, 32, 64])

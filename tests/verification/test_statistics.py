@@ -3,9 +3,9 @@ import pytest
 from scipy import stats
 
 from integrators import BrownianPaths
-from verification.order.areas import areas_of, coarsen_areas
-from verification.statistics import holm_rejections, log_sum_exp, lp_norms
-from verification.tilting import hunting_tilts, window_tilts
+from verification.evidence.areas import areas_of, coarsen_areas
+from verification.statistics.estimates import holm_rejections, log_sum_exp, lp_norms
+from verification.statistics.tilting import hunting_tilts, window_tilts
 
 H = 2.0 ** -np.arange(5)
 

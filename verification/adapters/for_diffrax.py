@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from integrators import SDE
-from integrators.compiled.tracing import Program
-from integrators.inputs import Array
+from integrators.internal import Array, Program
 from verification.adapters.translation import drift_in, evaluate, record, require_library
 from verification.subjects import Solver, from_solver
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from integrators import SDE
-from integrators.inputs import Array, one_of
+from integrators.internal import Array, one_of
 from verification.adapters.translation import drift_in, require_library
 from verification.subjects import Solver, from_solver
 

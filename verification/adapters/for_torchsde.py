@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from integrators import SDE
-from integrators.inputs import Array, one_of
-from integrators.threads import thread_count
+from integrators.internal import Array, one_of, thread_count
 from verification.adapters.translation import drift_in, evaluate, record, require_library
 from verification.subjects import Solver, from_solver
 

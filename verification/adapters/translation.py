@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from integrators import SDE
-from integrators.compiled.tracing import NotTraceableError, Program, Recorder
-from integrators.inputs import Array
+from integrators.internal import Array, NotTraceableError, Program, Recorder
 
 _OPERATORS = {
     "add": operator.add,

@@ -6,11 +6,11 @@ import numpy as np
 from statsmodels.stats.proportion import proportion_confint
 
 from integrators import BrownianPaths, SemilinearSDE, solve
-from integrators.inputs import Array, Rng, positive_number, whole_number
+from integrators.internal import Array, Rng, positive_number, whole_number
 from verification.context import recorded, resolve_seed
 from verification.lemmas.evidence import Part, conclude, require_paper_form
 from verification.results import Plot, Result, Series, Verdict
-from verification.statistics import FALSE_ALARM, lp_norms, mean
+from verification.statistics.estimates import FALSE_ALARM, lp_norms, mean
 from verification.subjects import starts
 
 _LADDER = 4 ** np.arange(2, 7)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from integrators import SDE, SemilinearSDE
-from integrators.inputs import Array, positive_number
+from integrators.internal import Array, positive_number
 from verification.results import Plot, Result, Series, Table, Verdict, slope_guide, worst
-from verification.statistics import FALSE_ALARM, lp_norms, mean
+from verification.statistics.estimates import FALSE_ALARM, lp_norms, mean
 
 _SLOPE_MARGIN = 0.1
 _BOUND_MARGIN = 1.05  # some of the bounds are attained, so a pass cannot ask for room to spare

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 from scipy.special import erf
 
 from integrators import BrownianPaths, SemilinearSDE
-from integrators.inputs import Array, Rng, whole_number
+from integrators.internal import Array, Rng, whole_number
 from verification.context import derive_seed, recorded, resolve_seed
 from verification.lemmas.evidence import (
     Part,
@@ -21,9 +21,9 @@ from verification.lemmas.evidence import (
     stays_under,
 )
 from verification.results import Plot, Result, Series, Verdict
-from verification.statistics import FALSE_ALARM, lp_norms
+from verification.statistics.estimates import FALSE_ALARM, lp_norms
+from verification.statistics.tilting import window_tilts
 from verification.subjects import starts
-from verification.tilting import window_tilts
 
 _KRONECKER_LIMIT = 16
 

@@ -8,9 +8,10 @@ from typing import Protocol
 import numpy as np
 
 from integrators import BrownianPaths, SemilinearSDE, get_scheme, solve
-from integrators.inputs import Array, Rng, whole_number
-from integrators.noise import derivative
+from integrators.internal import Array, Rng, derivative, whole_number
 from verification.context import derive_seed, recorded, resolve_seed
+from verification.evidence.reference import trusted_scheme
+from verification.evidence.short_time import strong_step
 from verification.lemmas.evidence import (
     Powers,
     conclude,
@@ -18,8 +19,6 @@ from verification.lemmas.evidence import (
     require_paper_form,
     scales_like,
 )
-from verification.order.reference import trusted_scheme
-from verification.order.short_time import strong_step
 from verification.results import Plot, Result
 from verification.subjects import starts
 

@@ -4,11 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from integrators import SemilinearSDE
-from integrators.inputs import Rng, whole_number
-from integrators.schemes import Step
+from integrators.internal import Rng, Step, whole_number
 from verification import subjects
+from verification.checks.moment_bound import bound_moments
+from verification.checks.strong_order import read_paths, strong_order
 from verification.context import derive_seed, recorded, resolve_seed
-from verification.derivatives import hessian, jacobian
+from verification.evidence.derivatives import hessian, jacobian
+from verification.evidence.rare_events import Hunt, Observable
+from verification.evidence.reference import trusted_scheme
 from verification.lemmas.evidence import (
     Powers,
     conclude,
@@ -16,10 +19,6 @@ from verification.lemmas.evidence import (
     read_powers,
     require_paper_form,
 )
-from verification.moments import bound_moments
-from verification.order.reference import trusted_scheme
-from verification.order.strong import read_paths, strong_order
-from verification.rare_events import Hunt, Observable
 from verification.results import Plot, Result
 from verification.subjects import SchemeLike, Solver
 

@@ -6,20 +6,20 @@ from dataclasses import replace
 from threadpoolctl import threadpool_limits
 
 from integrators import get_scheme
-from integrators.threads import thread_count
+from integrators.internal import thread_count
+from verification.checks.order_result import OrderResult, strong_result
+from verification.checks.weighing import judge
+from verification.checks.work_precision import WorkPrecision, common_engine, weigh
 from verification.context import derive_seed
-from verification.efficiency import WorkPrecision, common_engine, weigh
-from verification.order.judgement import judge
-from verification.order.ladder import Ladder
-from verification.order.local import Local, examine
-from verification.order.reference import choose_reference
-from verification.order.result import OrderResult, strong_result
-from verification.order.study import Measurements, Study
+from verification.evidence.ladder import Ladder
+from verification.evidence.local import Local, examine
+from verification.evidence.reference import choose_reference
+from verification.evidence.study import Measurements, Study
 from verification.paper.entries import Sheet
 from verification.paper.figures import Figure
 from verification.paper.statements import Measured
 from verification.results import Result, Verdict, slope_guide
-from verification.statistics import FALSE_ALARM
+from verification.statistics.estimates import FALSE_ALARM
 from verification.subjects import claimed_order
 
 _MORE_PATHS = (3, 12)

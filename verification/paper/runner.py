@@ -14,7 +14,7 @@ import numpy as np
 
 import integrators
 import verification
-from integrators.inputs import one_of
+from integrators.internal import one_of
 from verification.context import derive_seed
 from verification.paper import theory
 from verification.paper.entries import Sheet

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from verification.efficiency import Curve
-from verification.order.result import OrderResult
+from verification.checks.order_result import OrderResult
+from verification.checks.work_precision import Curve
 from verification.results import Verdict, worst
 
 _SAME_TIME = 1.25  # timings closer than this factor are a tie

@@ -4,10 +4,10 @@ import numpy as np
 
 from integrators import SemilinearSDE, problems
 from verification import lemmas
-from verification.assumption import drift_conditions
+from verification.checks.drift_conditions import drift_conditions
+from verification.checks.moment_bound import moment_bound
 from verification.context import derive_seed
 from verification.lemmas.gbm import printed_factor
-from verification.moments import moment_bound
 from verification.paper.entries import Sheet
 from verification.results import Verdict
 

@@ -4,7 +4,7 @@ import pytest
 from benchmarks import sample_schemes as s
 from integrators import SDE, problems
 from verification import audit, claims
-from verification.order.battery import battery
+from verification.checks.battery import battery
 from verification.strategies import manufactured_sde
 
 SHEAR = np.array([[0.3, 1.0], [0.0, 0.3]])

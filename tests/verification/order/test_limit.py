@@ -5,7 +5,7 @@ from benchmarks import sample_schemes as s
 from benchmarks.catalogue import CURVED, PROBLEMS
 from integrators import SDE
 from verification import from_solver, strong_order
-from verification.order.limit import wrong_limit
+from verification.evidence.limit import wrong_limit
 
 GBM = PROBLEMS["gbm"]
 

@@ -4,8 +4,8 @@ import pytest
 from benchmarks import sample_schemes as s
 from benchmarks.catalogue import CURVED, PROBLEMS
 from verification import from_solver
-from verification.order.local import examine
-from verification.order.premises import mixes_paths
+from verification.evidence.local import examine
+from verification.evidence.premises import mixes_paths
 
 FORCED = PROBLEMS["forced"]
 

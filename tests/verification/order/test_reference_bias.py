@@ -6,12 +6,12 @@ import pytest
 from benchmarks import true_errors
 from benchmarks.catalogue import PROBLEMS, RIGHT
 from benchmarks.coverage import slope
-from integrators.schemes import get_scheme
+from integrators import get_scheme
 from verification import strong_order, weak_order
-from verification.order.ladder import Ladder
-from verification.order.reference import choose_reference
-from verification.order.study import Measurements, Study
-from verification.statistics import combine_powers, lp_norms
+from verification.evidence.ladder import Ladder
+from verification.evidence.reference import choose_reference
+from verification.evidence.study import Measurements, Study
+from verification.statistics.estimates import combine_powers, lp_norms
 
 GBM = PROBLEMS["gbm_without_closed_form"]
 STEPS = np.array([16, 32, 64])

@@ -5,7 +5,7 @@ from scipy.special import ndtri
 from benchmarks import sample_schemes as s
 from benchmarks.catalogue import PROBLEMS
 from verification import weak_order
-from verification.order.weak_local import cell_rule
+from verification.evidence.weak_local import cell_rule
 
 GBM = PROBLEMS["gbm"]
 TWO_POINT = s.on_increments(lambda h, w: h**0.5 * np.sign(w), s.euler)

@@ -1,0 +1,52 @@
+"""All that `verification` may take from the core, beyond the public names. Not for users."""
+
+from integrators.brownian import coarsen
+from integrators.coefficients import Coefficient, stack
+from integrators.compiled.tracing import NotTraceableError, Program, Recorder
+from integrators.inputs import (
+    Array,
+    Rng,
+    Time,
+    as_seed,
+    one_of,
+    positive_number,
+    real_number,
+    require_memory,
+    whole_number,
+)
+from integrators.noise import CLASSES, combine, derivative, second_order_terms
+from integrators.schemes import SCHEMES, Scheme, Step, Tame, as_step
+from integrators.solver import ENGINES
+from integrators.stepping import Run, read_state
+from integrators.threads import thread_count
+
+__all__ = [
+    "CLASSES",
+    "ENGINES",
+    "SCHEMES",
+    "Array",
+    "Coefficient",
+    "NotTraceableError",
+    "Program",
+    "Recorder",
+    "Rng",
+    "Run",
+    "Scheme",
+    "Step",
+    "Tame",
+    "Time",
+    "as_seed",
+    "as_step",
+    "coarsen",
+    "combine",
+    "derivative",
+    "one_of",
+    "positive_number",
+    "read_state",
+    "real_number",
+    "require_memory",
+    "second_order_terms",
+    "stack",
+    "thread_count",
+    "whole_number",
+]

@@ -1,0 +1,1 @@
+"""One file per public check, and the weighing that turns findings into a verdict."""

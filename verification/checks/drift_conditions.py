@@ -1,0 +1,185 @@
+"""`drift_conditions`: a search for violations of the paper's Assumption 1."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from integrators import SDE, SemilinearSDE
+from integrators.internal import Array, Coefficient, Rng, positive_number, whole_number
+from verification.context import recorded, resolve_seed
+from verification.evidence.derivatives import Map, hessian, jacobian
+from verification.results import Plot, Result, Series, Table, Verdict
+
+_RADII = 10.0 ** np.arange(-8, 8.5, 0.5)
+_DIRECTIONS = 96
+_TAIL = 4  # half-decades at either end of the radii, over which a trend is read
+
+
+@dataclass(frozen=True)
+class Violation:
+    """Where a condition breaks. For the one-sided one, `value` is ⟨x − y, F(x) − F(y)⟩/‖x − y‖²."""
+
+    condition: str
+    t: float
+    x: Array
+    y: Array | None
+    value: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ConditionsResult(Result):
+    witness: Violation | None = None
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """The worst point found on each sphere, for each condition."""
+
+    worst: dict[str, list[Violation]]
+    undefined: Violation | None
+
+    def values(self, condition: str) -> Array:
+        return np.array([found.value for found in self.worst[condition]])
+
+
+@recorded
+def drift_conditions(
+    drift: SDE | Callable[[float, Array], Any],
+    d: int | None = None,
+    *,
+    K: float | None = None,
+    rng: Rng = None,
+) -> ConditionsResult:
+    """Searches for a breach of: one-sided Lipschitz, and polynomial growth of DF and D²F.
+
+    `drift` is a problem, whose F or whole drift is searched, or a function `F(t, x)` of `d`
+    components. Without `K`, the one-sided condition breaks only if no constant would do.
+    """
+    seed = resolve_seed(rng)
+    if isinstance(drift, SDE):
+        F = drift.F if isinstance(drift, SemilinearSDE) else drift.drift
+        d, name, times = drift.d, drift.name, np.linspace(drift.t0, drift.T, 3)
+    else:
+        d, name, times = whole_number("d", 1 if d is None else d), "F", np.zeros(1)
+        F = Coefficient("F", drift, (d,), np.ones(d), (0.0, 1.0))
+    survey = _search(F, d, times, np.random.default_rng(seed))
+    witness, reason = _first_breach(survey, None if K is None else positive_number("K", K))
+    quotients, slopes = survey.values("one-sided Lipschitz"), survey.values("growth of DF")
+    if witness is None:
+        reason = (
+            f"No violation was found from radius 1e-8 to 1e8: the one-sided quotient stays under "
+            f"{max(quotients.max(), 0):.3g}, and the derivatives grow polynomially."
+        )
+    tables = []
+    if witness:
+        row = [witness.condition, witness.t, str(witness.x.tolist()), witness.value]
+        row.insert(3, "" if witness.y is None else str(witness.y.tolist()))
+        tables.append(Table(["condition", "t", "x", "y", "value"], [row]))
+    series = [
+        Series("1 + one-sided quotient", _RADII, 1 + np.maximum(quotients, 0)),
+        Series("1 + ‖DF‖", _RADII, 1 + slopes),
+    ]
+    return ConditionsResult(
+        id=f"assumption-1/{name}",
+        statement=(
+            f"The drift of {name} is one-sided Lipschitz, with derivatives of polynomial growth."
+        ),
+        verdict=Verdict.FAIL if witness else Verdict.PASS,
+        reason=reason,
+        summary=f"breaks: {witness.condition}" if witness else "no witness",
+        seed=seed,
+        settings={"K": K},
+        notes=[] if witness else ["A search can find a violation, but cannot prove there is none."],
+        tables=tables,
+        plots=[Plot("radius ‖x‖", "worst value found", series)],
+        witness=witness,
+    )
+
+
+def _search(
+    F: Callable[[float, Array], Array], d: int, times: Array, rng: np.random.Generator
+) -> _Survey:
+    scattered = rng.standard_normal((d, _DIRECTIONS)) * 10.0 ** rng.uniform(-2, 0, (d, _DIRECTIONS))
+    directions = np.hstack([np.eye(d), -np.eye(d), scattered / np.linalg.norm(scattered, axis=0)])
+    worst: dict[str, list[Violation]] = {}
+    undefined = []
+    for radius in _RADII:
+        x, found = radius * directions, []
+        for t in map(float, times):
+            bad = ~np.isfinite(F(t, x)).all(axis=0)
+            if bad.any():
+                undefined.append(Violation("F is finite", t, x[:, bad.argmax()], None, np.nan))
+            found.append(_worst_on_sphere(lambda y, t=t: F(t, y), t, x, radius))  # type: ignore[misc]
+        for rivals in zip(*found, strict=True):
+            worst.setdefault(rivals[0].condition, []).append(max(rivals, key=lambda v: v.value))
+    nearest_one = min(undefined, key=lambda v: abs(np.log(np.abs(v.x).max())), default=None)
+    return _Survey(worst, nearest_one)
+
+
+def _worst_on_sphere(F: Map, t: float, x: Array, radius: float) -> list[Violation]:
+    first = np.nan_to_num(np.moveaxis(jacobian(F, x, floor=radius), -1, 0), posinf=0, neginf=0)
+    second = np.nan_to_num(hessian(F, x, floor=radius), posinf=0, neginf=0)
+    sizes = np.abs(first).max(axis=(1, 2))
+    # The pair lies along the direction that DF stretches most, and is then judged on F itself.
+    stretch = np.linalg.eigh((first + first.swapaxes(1, 2)) / (sizes[:, None, None] + 1e-300))[1]
+    y = x + 1e-3 * radius * stretch[:, :, -1].T
+    here, there = F(x), F(y)
+    gap = ((x - y) ** 2).sum(axis=0)
+    quotient = ((x - y) * (here - there)).sum(axis=0) / gap
+    rounding = 1e-14 * (np.abs(here) + np.abs(there)).sum(axis=0) / radius
+    certain = np.where(quotient > 1e3 * rounding, quotient, np.minimum(quotient, 0))
+    scores = {
+        "one-sided Lipschitz": np.nan_to_num(certain, nan=0, posinf=0),
+        "growth of DF": np.where(sizes > 1e5 * rounding, sizes, 0),
+        "growth of D²F": np.abs(second).max(axis=(0, 1, 2)),
+    }
+    curvature = scores["growth of D²F"]
+    curvature[~(curvature > 1e7 * rounding / radius)] = 0
+    return [
+        Violation(name, t, x[:, k], y[:, k] if name.startswith("one") else None, float(score[k]))
+        for name, score in scores.items()
+        for k in [int(score.argmax())]
+    ]
+
+
+def _unbounded_end(values: Array, ends: tuple[int, ...]) -> int | None:
+    """The end of the radii (0 or −1) towards which the values keep growing like a power."""
+    for end in ends:
+        tail = values[-_TAIL - 1 :] if end else values[_TAIL::-1]
+        if (tail > 0).all() and (tail[1:] > 1.03 * tail[:-1]).all():
+            return end
+    return None
+
+
+def _first_breach(survey: _Survey, K: float | None) -> tuple[Violation | None, str]:
+    if (found := survey.undefined) is not None:
+        return (
+            found,
+            f"F is not finite at x = {_shown(found.x)}: it is undefined there, "
+            "or outgrows every polynomial.",
+        )
+    quotients = survey.values("one-sided Lipschitz")
+    end = _unbounded_end(quotients, (-1, 0))
+    if end is not None or (K is not None and quotients.max() > K * (1 + 1e-6)):
+        found = survey.worst["one-sided Lipschitz"][int(quotients.argmax()) if end is None else end]
+        trend = f"exceeds K = {K}" if end is None else "grows without bound along that ray"
+        return found, (
+            "F is not one-sided Lipschitz: ⟨x − y, F(x) − F(y)⟩/‖x − y‖² "
+            f"is {found.value:.3g} near "
+            f"x = {_shown(found.x)}, and {trend}."
+        )
+    for condition in ("growth of DF", "growth of D²F"):
+        if _unbounded_end(survey.values(condition), (0,)) is not None:
+            found = survey.worst[condition][0]
+            return (
+                found,
+                f"{condition[10:]} is unbounded near the origin: "
+                f"{found.value:.3g} at x = {_shown(found.x)}.",
+            )
+    return None, ""
+
+
+def _shown(x: Array) -> str:
+    return "(" + ", ".join(f"{value:.3g}" for value in x) + ")"

@@ -1,0 +1,178 @@
+"""`moment_bound`: whether a scheme's moments stay bounded as its steps get more numerous."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+
+from integrators import SDE
+from integrators.internal import Array, Rng, positive_number
+from verification import subjects
+from verification.checks.strong_order import read_paths
+from verification.context import derive_seed, recorded, resolve_seed, scaled_paths
+from verification.evidence.rare_events import HUGE_LOG, Hunt, Level, Observable, Witness
+from verification.evidence.study import read_ladder
+from verification.results import Plot, Result, Series, Table, Verdict
+from verification.statistics.estimates import FALSE_ALARM, Estimate
+from verification.subjects import SchemeLike
+
+_LADDER, _FINEST, _PATHS = (16, 32, 64, 128), 4096, 8192
+_GROWTH = 0.15  # a norm that grows more slowly than N to this power counts as level
+_LIMITS = (
+    "A finite ladder cannot prove a bound for all N. It can show a blow-up, or that none was "
+    "found on these levels by pushing the first steps by up to 400 standard deviations."
+)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class MomentResult(Result):
+    """`log10_moments` is log₁₀ supₙ E‖Yₙ‖ᵖ for each of `steps`; a lower bound after overflow."""
+
+    steps: Array
+    log10_moments: Array
+    witness: Witness | None = None
+
+
+@recorded
+def moment_bound(
+    sde: SDE,
+    scheme: SchemeLike,
+    p: float = 2,
+    *,
+    of: Observable | None = None,
+    steps: Sequence[int] | None = None,
+    paths: int | None = None,
+    rng: Rng = None,
+    false_alarm: float = FALSE_ALARM,
+    executor: Executor | None = None,
+) -> MomentResult:
+    """Judges the claim that supₙ E‖Yₙ‖ᵖ is bounded uniformly in the number of steps N.
+
+    `of(t, x)` replaces Yₙ by a function of it. The ladder grows until the moments level off,
+    unless `steps` fixes it. Whole solvers and adaptive schemes are measured at T alone.
+    """
+    subject = subjects.read_subject(sde, scheme)
+    count = read_paths(sde, subject, paths) or scaled_paths(_PATHS)
+    hunt = Hunt(sde, subject, positive_number("p", p), of, count)
+    return bound_moments(hunt, steps, resolve_seed(rng), false_alarm, executor)
+
+
+def bound_moments(
+    hunt: Hunt,
+    steps: Sequence[int] | None,
+    seed: int,
+    false_alarm: float = FALSE_ALARM,
+    executor: Executor | None = None,
+) -> MomentResult:
+    def measure(n: int) -> Level:
+        return hunt.level(n, derive_seed(seed, n), executor)
+
+    levels = [measure(n) for n in (_LADDER if steps is None else read_ladder(steps))]
+    while True:
+        final = steps is not None or levels[-1].steps >= _FINEST
+        verdict, reason, witness = _judge(levels, hunt, final, false_alarm)
+        if final or verdict is not Verdict.INCONCLUSIVE:
+            break
+        levels.append(measure(2 * levels[-1].steps))
+
+    name, p = subjects.name_of(hunt.scheme), hunt.p
+    ladder = np.array([level.steps for level in levels])
+    logs = p / np.log(10) * np.array([[v.log_norm.value, *v.log_norm.interval()] for v in levels]).T
+    lost = [level.nonfinite for level in levels]
+    notes = [_LIMITS]
+    if any(lost) and witness is None:
+        notes.append("Paths that are not finite count as the largest float, at their own weight.")
+    return MomentResult(
+        id=f"moments/{hunt.sde.name}/{name}",
+        statement=f"The moments of order {p:g} of {name} on {hunt.sde.name} are bounded in N.",
+        verdict=verdict,
+        reason=reason,
+        summary="unbounded" if witness else f"moment ≈ {_power(logs[0, -1])}",
+        seed=seed,
+        settings={"p": p, "steps": None if steps is None else ladder.tolist(), "paths": hunt.paths},
+        notes=notes,
+        tables=[
+            Table(
+                ["steps", "log₁₀ moment", "95% low", "95% high", "not finite"],
+                list(zip(ladder, *logs, lost, strict=True)),
+            )
+        ],
+        plots=[
+            Plot("steps N", f"log₁₀ of moment {p:g}", [Series(name, ladder, *logs)], logy=False)
+        ],
+        steps=ladder,
+        log10_moments=logs[0],
+        witness=witness,
+    )
+
+
+def _power(log10: float) -> str:
+    return f"{10**log10:.3g}" if log10 < 6 else f"10^{log10:.0f}"
+
+
+def _is_huge(level: Level, hunt: Hunt) -> bool:
+    start = np.log(np.abs(hunt.sde.x0).max() + 1)
+    return level.log_norm.value > HUGE_LOG + start
+
+
+def _decisive_witness(level: Level, hunt: Hunt) -> Witness | None:
+    for witness in level.witnesses:
+        if witness.runs_away and (_is_huge(level, hunt) or witness.outweighs_its_rarity(hunt.p)):
+            return witness
+        if witness.turns_undefined and _is_huge(level, hunt):
+            return witness
+    return None
+
+
+def _growth(first: Level, second: Level) -> Estimate:
+    """The exponent of N by which the norm grows between two independent levels."""
+    a, b, span = first.log_norm, second.log_norm, np.log(second.steps / first.steps)
+    rise = 0.0 if a.value == b.value else b.value - a.value
+    return Estimate(rise / span, np.hypot(a.error, b.error) / span, min(a.freedom, b.freedom))
+
+
+def _blow_up(level: Level, witness: Witness) -> str:
+    path = f"at N = {level.steps}, a path of probability weight e^{witness.log_weight:.0f}"
+    if witness.runs_away:
+        return (
+            f"The moments blow up: {path} grows faster than exponentially, to "
+            f"{witness.climb[-1]:.0e} in {len(witness.climb) - 1} steps. That outweighs its rarity."
+        )
+    return (
+        f"The moments do not exist: {path} turns to NaN or infinity at step "
+        f"{witness.finite_steps}, from a state of ordinary size."
+    )
+
+
+def _judge(
+    levels: list[Level], hunt: Hunt, final: bool, false_alarm: float
+) -> tuple[Verdict, str, Witness | None]:
+    before, middle, last = levels[-3:]
+    moment = _power(hunt.p * last.log_norm.value / np.log(10))
+    found = [(level, witness) for level in levels if (witness := _decisive_witness(level, hunt))]
+    # What runs away at one N does so at all, so it need not be found again on the finest level.
+    # NaN may come only from steps that are too long, so it must.
+    runaways = [(level, witness) for level, witness in found if witness.runs_away]
+    if len(runaways) >= 2:
+        return Verdict.FAIL, _blow_up(*runaways[-1]), runaways[-1][1]
+    if [level.steps for level, _ in found[-2:]] == [middle.steps, last.steps]:
+        return Verdict.FAIL, _blow_up(*found[-1]), found[-1][1]
+    growth = _growth(before, last)
+    doubtful = runaways or any(_is_huge(v, hunt) or _decisive_witness(v, hunt) for v in levels[-3:])
+    # A longer baseline averages out more noise, so any of the last few may show that it is level.
+    flat = any(_growth(first, last).interval()[1] < _GROWTH for first in levels[-5:-2])
+    rising = any(_growth(first, last).interval()[0] > _GROWTH for first in (before, middle))
+    if flat and not rising and not doubtful:
+        reason = f"The moment is about {moment} at N = {last.steps} and is not growing with N"
+        return Verdict.PASS, f"{reason}; no push of the noise made it blow up.", None
+    earlier, later = _growth(before, middle), _growth(middle, last)
+    steady = later.value > 0.8 * earlier.value > 0
+    if final and last.steps >= _FINEST and steady and growth.surely_above(_GROWTH, false_alarm):
+        exponent = hunt.p * growth.value
+        return Verdict.FAIL, f"The moment keeps growing like N^{exponent:.2g}, to {moment}.", None
+    reason = (
+        f"The moment is {moment} at N = {last.steps} and has not levelled off. A ladder from "
+        f"{2 * last.steps} steps, with more paths, would settle it."
+    )
+    return Verdict.INCONCLUSIVE, reason, None

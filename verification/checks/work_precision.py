@@ -1,0 +1,194 @@
+"""`work_precision`: error against cost, and the cheapest way to reach a given error."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from integrators import SDE
+from integrators.internal import ENGINES, Array, Rng, Step, one_of, positive_number, whole_number
+from verification import subjects
+from verification.checks.strong_order import read_paths
+from verification.context import recorded, resolve_seed, scaled_paths
+from verification.evidence.costs import evaluations_per_step, seconds_per_step
+from verification.evidence.ladder import NEGLIGIBLE, Ladder
+from verification.evidence.reference import choose_reference
+from verification.evidence.study import Study, read_ladder
+from verification.results import Plot, Result, Series, Table, Verdict
+from verification.subjects import SchemeLike, Solver
+
+_LADDER = tuple(2**k for k in range(4, 11))
+_COSTS = ("seconds", "evaluations")
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One scheme along the ladder. `h` is the mean step, and costs are per path."""
+
+    steps: Array
+    h: Array
+    errors: Array
+    low: Array
+    high: Array
+    seconds: Array
+    evaluations: Array
+
+    def reaching(self, error: float, column: Array, errors: Array | None = None) -> float:
+        """`column` where the error falls to `error` for good; infinite if it never does."""
+        errors = self.errors if errors is None else errors
+        above = np.flatnonzero(~(errors <= error))
+        if not len(above):
+            return float(column[0])
+        if (k := above[-1]) + 1 == len(errors):
+            return np.inf
+        share = np.log(errors[k] / error) / np.log(errors[k] / errors[k + 1])
+        return float(column[k] * (column[k + 1] / column[k]) ** np.nan_to_num(share, nan=1.0))
+
+
+class Choice(NamedTuple):
+    """`steps` is the argument for `solve`, `h` the mean step, and `cost` is per path."""
+
+    scheme: str
+    steps: int
+    h: float
+    cost: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class WorkPrecision(Result):
+    curves: Mapping[str, Curve]
+    engine: str
+
+    def cheapest(self, error: float, by: str = "seconds") -> Choice:
+        """The scheme and step whose upper error bar reaches `error` at least cost."""
+        error, by = positive_number("error", error), one_of("cost", by, _COSTS)
+        costs = {n: c.reaching(error, getattr(c, by), c.high) for n, c in self.curves.items()}
+        name = min(costs, key=costs.__getitem__)
+        curve = self.curves[name]
+        if not np.isfinite(costs[name]):
+            best = np.nanmin([c.high[-1] for c in self.curves.values()])
+            raise ValueError(
+                f"no scheme reached {error:g} (the best is {best:.2g}); add finer steps"
+            )
+        steps, h = (curve.reaching(error, column, curve.high) for column in (curve.steps, curve.h))
+        return Choice(name, int(np.ceil(steps - 1e-9)), h, costs[name])
+
+
+@recorded
+def work_precision(
+    sde: SDE,
+    schemes: Sequence[SchemeLike] | Mapping[str, SchemeLike],
+    *,
+    steps: Sequence[int] = _LADDER,
+    paths: int | None = None,
+    groups: int = 20,
+    rng: Rng = None,
+    engine: str = "auto",
+    executor: Executor | None = None,
+) -> WorkPrecision:
+    """Measures each scheme's RMSE at T against its CPU time and its drift evaluations.
+
+    All schemes see the same paths and run on one engine: compiled only if all of them can be.
+    Error bars come from `groups` groups of paths. The verdict is on the measurement itself:
+    inconclusive if the reference is too rough for the smallest errors.
+    """
+    if isinstance(schemes, str) or not np.iterable(schemes) or not schemes:
+        raise ValueError(
+            f"schemes must be a list of schemes, or a dict by name; got {schemes!r:.60}"
+        )
+    given = list(schemes.values() if isinstance(schemes, Mapping) else schemes)
+    read = [subjects.read_subject(sde, scheme) for scheme in given]
+    names = list(map(str, schemes) if isinstance(schemes, Mapping) else map(subjects.name_of, read))
+    if len(set(names)) < len(names):
+        raise ValueError(f"two schemes share a name in {names}; pass a dict with distinct names")
+    engine, ladder = one_of("engine", engine, ENGINES), read_ladder(steps)
+    count = min(read_paths(sde, scheme, paths) or scaled_paths(2000) for scheme in read)
+    if not 2 <= whole_number("groups", groups) <= count:
+        raise ValueError(f"groups must be between 2 and the {count} paths, got {groups}")
+    reference = choose_reference(sde, engine)
+    refinement = 64 if reference.engine == "compiled" else 16
+    engines = common_engine(sde, read, engine)
+    study = Study(sde, read, engines, ladder, count, resolve_seed(rng), reference, refinement)
+    study = replace(study, extrapolate=True)
+    measured = study.measure(executor)
+    ladders = {name: Ladder(study, measured, 2, k) for k, name in enumerate(names)}
+    result = weigh(ladders, groups)
+    return replace(result, settings={**result.settings, "engine": engine})
+
+
+def common_engine(sde: SDE, schemes: Sequence[Step | Solver], engine: str) -> list[str]:
+    engines = [subjects.choose_engine(sde, scheme, engine)[0] for scheme in schemes]
+    return engines if set(engines) == {"compiled"} else ["numpy"] * len(engines)
+
+
+def weigh(ladders: Mapping[str, Ladder], groups: int) -> WorkPrecision:
+    """Adds costs to ladders that were measured in one study."""
+    first = next(iter(ladders.values()))
+    study, own_error = first.study, first.reference_error
+    timings = seconds_per_step(study, [ladder.index for ladder in ladders.values()])
+    curves = {
+        name: _curve(ladders[name], seconds, groups)
+        for name, seconds in zip(ladders, timings, strict=True)
+    }
+    rough = [name for name, c in curves.items() if not NEGLIGIBLE * c.errors[-1] >= own_error]
+    verdict, reason = Verdict.PASS, f"The reference's own error, {own_error:.1e}, is negligible."
+    if rough:
+        verdict = Verdict.INCONCLUSIVE
+        reason = (
+            f"The finest errors of {', '.join(rough)} are not finite, or too near the reference's "
+            f"own ({own_error:.1e}). Other steps, or a closed form, would settle it."
+        )
+
+    def panel(label: str, column: str) -> Plot:
+        series = [Series(n, getattr(c, column), c.errors, c.low, c.high) for n, c in curves.items()]
+        return Plot(label, "RMSE at T", series)
+
+    rows = [
+        (name, *row)
+        for name, c in curves.items()
+        for row in zip(c.steps, c.h, c.errors, c.low, c.high, c.seconds, c.evaluations, strict=True)
+    ]
+    columns = [
+        "scheme",
+        "steps",
+        "mean step",
+        "RMSE",
+        "95% low",
+        "95% high",
+        "seconds",
+        "evaluations",
+    ]
+    return WorkPrecision(
+        id=f"work-precision/{study.sde.name}",
+        statement=f"Error against cost on {study.sde.name}.",
+        verdict=verdict,
+        reason=reason,
+        seed=study.seed,
+        settings={"steps": list(study.steps), "paths": study.paths, "groups": groups},
+        notes=[
+            f"Costs are per path, on one core with the {study.engines[0]} engine. They include "
+            "random numbers, and leave out compiling and the reference."
+        ],
+        tables=[Table(columns, rows)],
+        plots=[
+            panel("mean step", "h"),
+            panel("CPU seconds per path", "seconds"),
+            panel("drift evaluations per path", "evaluations"),
+        ],
+        curves=curves,
+        engine=study.engines[0],
+    )
+
+
+def _curve(ladder: Ladder, seconds: Array, groups: int) -> Curve:
+    study, errors = ladder.study, ladder.errors.values
+    shares = np.array(
+        [part.mean(axis=1) for part in np.array_split(ladder.errors.influence, groups, axis=1)]
+    )
+    reach = np.exp(stdtrit(groups - 1, 0.975) * shares.std(axis=0, ddof=1) / np.sqrt(groups))
+    per_step = evaluations_per_step(study.sde, study.schemes[ladder.index], int(ladder.steps[0]))
+    costs = seconds * ladder.mean_steps, per_step * ladder.mean_steps
+    return Curve(ladder.steps, ladder.h, errors, errors / reach, errors * reach, *costs)

@@ -1,0 +1,1 @@
+"""Sources of evidence. Each returns a finding, and knows no other source."""

@@ -1,0 +1,74 @@
+"""What one step of a scheme costs, in CPU time and in drift evaluations."""
+
+import copy
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from integrators import SDE, BrownianPaths, SemilinearSDE
+from integrators.internal import Array, Scheme, Step
+from verification import subjects
+from verification.evidence.study import Study
+from verification.subjects import Solver, starts
+
+_ROUNDS = 4
+
+
+def _trial(sde: SDE, steps: int, paths: int) -> tuple[SDE, BrownianPaths]:
+    if sde.x0.ndim == 2:
+        sde = sde.restarted(starts(sde, paths), sde.t0, sde.T)
+    return sde, BrownianPaths(steps=steps, paths=paths, m=sde.m, duration=sde.T - sde.t0, rng=0)
+
+
+def seconds_per_step(study: Study, chosen: Sequence[int]) -> Array:
+    """CPU time per path and step for the `chosen` schemes, at each level.
+
+    The schemes take turns and keep their best round, so that a busy spell, or the compile in the
+    first round, counts against none. A built-in scheme's step costs the same at any level, so
+    only the middle one is timed.
+    """
+    levels = len(study.steps)
+    best = np.full((len(chosen), levels), np.inf)
+    with threadpool_limits(1):
+        for _ in range(_ROUNDS):
+            for row, k in zip(best, chosen, strict=True):
+                scheme = study.schemes[k]
+                timed = [study.steps[levels // 2]] if isinstance(scheme, Scheme) else study.steps
+                np.minimum(row, [_time(study, scheme, study.engines[k], n) for n in timed], out=row)
+    return best
+
+
+def _time(study: Study, scheme: Step | Solver, engine: str, steps: int) -> float:
+    # Enough work that the set-up of a call, about a millisecond, does not show.
+    paths = max(256, 2**22 // steps)
+    if engine != "compiled":
+        paths = min(study.paths, 8192 // study.sde.d + 1)
+    sde, noise = _trial(study.sde, steps, paths)
+    # Another library may work in threads of its own; our own idle BLAS threads must not count.
+    clock = time.process_time if isinstance(scheme, Solver) else time.thread_time
+    start = clock()
+    run = subjects.run(sde, scheme, noise, engine=engine, threads=1)
+    return (clock() - start) / (steps * paths if run.step_counts is None else run.step_counts.sum())
+
+
+def evaluations_per_step(sde: SDE, scheme: Step | Solver, steps: int) -> float:
+    sde, noise = _trial(sde, steps, 4)
+    counted, columns = copy.copy(sde), []
+
+    def counting(method: Any) -> Any:
+        def call(t: Any, x: Array) -> Array:
+            columns.append(np.size(x) // sde.d)
+            return method(t, x)
+
+        return call
+
+    for name in ("drift", "stratonovich_drift", "F")[: 2 + isinstance(sde, SemilinearSDE)]:
+        setattr(counted, name, counting(getattr(sde, name)))
+    run = subjects.run(counted, scheme, noise)
+    # A scheme that evaluates the drift in its own way cannot be counted.
+    return (sum(columns) or np.nan) / (
+        4 * steps if run.step_counts is None else run.step_counts.sum()
+    )

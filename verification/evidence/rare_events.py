@@ -1,0 +1,170 @@
+"""One level's moments by importance sampling in logarithms, and the paths that blow up."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+
+from integrators import SDE, BrownianPaths
+from integrators.internal import Array, Step
+from verification import subjects
+from verification.executors import map_chunks
+from verification.statistics.estimates import Estimate, log_sum_exp
+from verification.statistics.tilting import hunting_tilts
+from verification.subjects import Solver
+
+LARGEST_LOG = float(np.log(np.finfo(float).max))
+HUGE_LOG = 50 * float(np.log(10))
+_CANDIDATES = 6
+_ACCELERATION = 1.3
+
+Observable = Callable[[float, Array], Array]
+
+
+@dataclass(frozen=True)
+class Witness:
+    """A path that blows up. `solve(sde, scheme, dW=witness.dW)` replays it from `x0`.
+
+    `log_likelihood` is the log-density of `dW`; `log_weight` is the log of the probability that
+    the path stands for, times the number of paths. `sizes` is the norm of each state.
+    """
+
+    x0: Array
+    dW: Array
+    log_likelihood: float
+    log_weight: float
+    sizes: Array
+
+    @property
+    def finite_steps(self) -> int:
+        return int(np.isfinite(self.sizes).cumprod().sum())
+
+    @property
+    def climb(self) -> Array:
+        """The sizes up to the largest finite one."""
+        return self.sizes[: self.sizes[: self.finite_steps].argmax() + 1]
+
+    @property
+    def runs_away(self) -> bool:
+        """Whether its logarithm grew geometrically, which only superlinear feedback can do."""
+        with np.errstate(all="ignore"):
+            rises = np.diff(np.log(self.climb))[-3:]
+        faster = len(rises) > 1 and (rises[1:] > _ACCELERATION * np.abs(rises[:-1])).all()
+        return bool(faster and rises[-1] > 5)
+
+    @property
+    def turns_undefined(self) -> bool:
+        """Whether it became NaN from a state of ordinary size."""
+        last = self.finite_steps - 1
+        return last + 1 < len(self.sizes) and bool(self.sizes[last] < 1e10)
+
+    def outweighs_its_rarity(self, p: float) -> bool:
+        """Whether it would dominate the p-th moment, if numbers did not overflow first."""
+        remaining = min(len(self.sizes) - self.finite_steps, 200)
+        reached = np.log(self.sizes[self.finite_steps - 1]) * _ACCELERATION**remaining
+        return bool(p * (reached - HUGE_LOG) + self.log_weight > 0)
+
+
+@dataclass(frozen=True)
+class Level:
+    """`log_norm` estimates log supₙ (E sizeₙᵖ)^(1/p), taking an overflow as the largest float."""
+
+    steps: int
+    log_norm: Estimate
+    nonfinite: int
+    witnesses: list[Witness]
+
+
+@dataclass(frozen=True)
+class Hunt:
+    sde: SDE
+    scheme: Step | Solver
+    p: float
+    of: Observable | None
+    paths: int
+    interpolate: int = 1
+
+    def level(self, steps: int, seed: int, executor: Executor | None) -> Level:
+        sde, points = self.sde, steps * self.interpolate
+        noise = BrownianPaths(
+            steps=points, paths=self.paths, m=sde.m, duration=sde.T - sde.t0, rng=seed
+        )
+        width = max(1, min(4096, 2**22 // (points * max(sde.d, sde.m))))
+        parts = map_chunks(lambda chunk: self._chunk(noise, chunk), self.paths, width, executor)
+        sums, squares, peaks, weights, lost = zip(*parts, strict=True)
+        total, squared = log_sum_exp(np.array(sums), 0), log_sum_exp(np.array(squares), 0)
+        peak, log_weights = np.concatenate(peaks), np.concatenate(weights)
+        n = int(np.argmax(total))
+        carrying = float(np.exp(2 * total[n] - squared[n])) if total[n] > -1e200 else self.paths
+        log_norm = Estimate(
+            float(total[n] - log_sum_exp(log_weights, 0)) / self.p,
+            np.sqrt(max(1 / carrying - 1 / self.paths, 0)) / self.p,
+            max(carrying, 2),
+        )
+        blown = np.flatnonzero(
+            peak >= (HUGE_LOG if subjects.has_trajectory(self.scheme) else LARGEST_LOG)
+        )
+        blown = blown[np.argsort(-log_weights[blown])][:_CANDIDATES]
+        witnesses = [self._witness(noise, int(path)) for path in blown]
+        return Level(steps, log_norm, sum(lost), witnesses)
+
+    def _chunk(self, noise: BrownianPaths, chunk: slice) -> tuple[Array, Array, Array, Array, int]:
+        sde = self.sde.for_paths(chunk)
+        dW, log_weights, _ = hunting_tilts(noise.steps, sde.m).sample(noise, chunk)
+        if subjects.has_trajectory(self.scheme):
+            run = subjects.run(sde, self.scheme, dW, trajectory=True, interpolate=self.interpolate)
+            times, states = run.times, run.trajectory
+        else:
+            # Pushed paths take many adaptive steps, which repays a compile.
+            engine = subjects.choose_engine(sde, self.scheme, "auto")[0]
+            times = np.array([sde.t0, sde.T])
+            states = np.array(
+                [
+                    sde.initial_states(len(log_weights)),
+                    subjects.run(sde, self.scheme, dW, engine=engine).final,
+                ]
+            )
+        assert times is not None
+        assert states is not None
+        if self.of is None:
+            sizes = _safe_norm(sde, states.swapaxes(0, 1))
+        else:
+            pairs = zip(times, states, strict=True)
+            values = np.array([np.reshape(self.of(t, x), (-1, len(log_weights))) for t, x in pairs])
+            sizes = (
+                np.abs(values).max(axis=1)
+                if values.shape[1] == 1
+                else np.linalg.norm(values, axis=1)
+            )
+        logs = np.where(np.isfinite(sizes), np.log(sizes), LARGEST_LOG)
+        terms = self.p * logs + log_weights
+        lost = int((~np.isfinite(sizes)).any(axis=0).sum())
+        sums, squares = log_sum_exp(terms, axis=1), log_sum_exp(2 * terms, axis=1)
+        return sums, squares, logs.max(axis=0), log_weights, lost
+
+    def _witness(self, noise: BrownianPaths, path: int) -> Witness:
+        chunk = slice(path, path + 1)
+        sde, h = self.sde.for_paths(chunk), noise.duration / noise.steps
+        dW, log_weights, _ = hunting_tilts(noise.steps, sde.m).sample(noise, chunk)
+        x0 = sde.initial_states(1)
+        if not isinstance(self.scheme, Solver):
+            run = subjects.run(sde, self.scheme, dW, trajectory=True, interpolate=self.interpolate)
+            assert run.trajectory is not None
+            states = list(run.trajectory)
+        else:  # a solver shows only where it ends, so end it after each of the first steps
+            states = [x0]
+            while len(states) <= min(len(dW), 256) and np.isfinite(states[-1]).all():
+                part = sde.restarted(x0[:, 0], sde.t0, sde.t0 + len(states) * h)
+                states.append(subjects.run(part, self.scheme, dW[: len(states)]).final)
+            if not np.isfinite(states[-1]).all():
+                states += [states[-1]] * (len(dW) + 1 - len(states))
+        log_likelihood = -float((dW**2 / h + np.log(2 * np.pi * h)).sum()) / 2
+        sizes = _safe_norm(sde, np.concatenate(states, axis=1))
+        return Witness(x0[:, 0], dW, log_likelihood, float(log_weights[0]), sizes)
+
+
+def _safe_norm(sde: SDE, x: Array) -> Array:
+    """The norm, without the overflow that squaring brings above 1e154."""
+    scale = np.maximum(np.abs(x).max(axis=0), 1e-300)
+    return scale * sde.norm(x / scale)

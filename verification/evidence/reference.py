@@ -1,0 +1,119 @@
+"""What errors are measured against: a closed form, or a trusted scheme on a much finer grid.
+
+The trusted schemes are not among the named ones, so nothing under test is its own reference.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from integrators import SDE, BrownianPaths, ClosedForm, SemilinearSDE, solve
+from integrators.internal import (
+    CLASSES,
+    SCHEMES,
+    Array,
+    Coefficient,
+    Scheme,
+    Tame,
+    Time,
+    combine,
+    stack,
+)
+from verification.subjects import choose_engine
+
+_ANY_NOISE = dict.fromkeys(CLASSES, 0.5)
+
+
+def _limited(sde: SDE, h: Time, x: Array, drift: Array) -> Array:
+    """Stops a blow-up as taming does, but leaves ordinary steps exactly alone."""
+    return drift / np.maximum(1.0, h * sde.norm(drift) / (64 + sde.norm(x) / 2))
+
+
+def _exponential_heun(sde: SemilinearSDE, t: Time, x: Array, h: Time, dW: Array, _: Tame) -> Array:
+    push = h * _limited(sde, h, x, sde.F(t, x))
+    guess = sde.flow(h, dW, x + push)
+    return sde.flow(h, dW, x + push / 2) + h / 2 * _limited(sde, h, guess, sde.F(t + h, guess))
+
+
+def _milstein_heun(sde: SDE, t: Time, x: Array, h: Time, dW: Array, _: Tame) -> Array:
+    push = h * _limited(sde, h, x, sde.drift(t, x))
+    guess = x + push + sde.noise(t + h / 2, x, dW) + sde.milstein_term(t, x, h, dW)
+    return guess + (h * _limited(sde, h, guess, sde.drift(t + h, guess)) - push) / 2
+
+
+def trusted_scheme(sde: SDE) -> Scheme:
+    if isinstance(sde, SemilinearSDE) and sde.split:
+        return replace(
+            SCHEMES["exponential_milstein"], name="exponential Milstein", orders=_ANY_NOISE
+        )
+    if isinstance(sde, SemilinearSDE) and sde.has_linear_noise and sde.has_flow:
+        return Scheme("exponential Heun", _exponential_heun, _ANY_NOISE)
+    return Scheme("Milstein–Heun", _milstein_heun, _ANY_NOISE)
+
+
+def _quadrature(sde: SDE, form: ClosedForm) -> tuple[SDE, Scheme]:
+    """The midpoint rule for a closed form's integrals, as a scheme on the state (W, I)."""
+    m, span, origin = sde.m, (sde.t0, sde.T), np.zeros((sde.m, 1))
+    first = form.integrand or form.noise_integrand
+    assert first is not None
+    count = len(np.atleast_2d(stack(first(sde.t0, origin))))
+    in_time = form.integrand and Coefficient("integrand", form.integrand, (count,), origin, span)
+    in_noise = form.noise_integrand and Coefficient(
+        "noise_integrand", form.noise_integrand, (count, m), origin, span
+    )
+
+    def midpoint(_: SDE, t: Time, state: Array, h: Time, dW: Array, tame: Tame) -> Array:
+        middle, integral = state[:m] + dW * 0.5, state[m:]
+        if in_time:
+            integral = integral + h * in_time(t + h / 2, middle)
+        if in_noise:
+            integral = integral + combine(in_noise(t + h / 2, middle), dW)
+        return np.concatenate([state[:m] + dW, integral])
+
+    zeros = np.zeros((m + count, m))
+    carrier = SDE(lambda t, x: zeros[:, 0], lambda t, x: zeros, zeros[:, 0], sde.T, t0=sde.t0)
+    return carrier, Scheme("midpoint", midpoint, _ANY_NOISE)
+
+
+@dataclass(frozen=True)
+class Reference:
+    """`order` is that of its own error; `scheme` is None where there is no such error."""
+
+    name: str
+    order: float
+    form: ClosedForm | None = None
+    scheme: Scheme | None = None
+    carrier: SDE | None = None
+    engine: str = "numpy"
+
+    def states(self, sde: SDE, noise: BrownianPaths, points: int) -> Array:
+        """The solution at `points` equally spaced times after t0, `(points, d, paths)`."""
+        if self.scheme is None:
+            walked = noise.at(points).increments().cumsum(axis=0)
+        else:
+            every = noise.steps // points
+            run = solve(
+                self.carrier or sde, self.scheme, dW=noise, trajectory=every, engine=self.engine
+            )
+            assert run.trajectory is not None
+            walked = run.trajectory[1:]
+        if self.form is None:
+            return walked
+        x0, times = sde.initial_states(noise.paths), np.linspace(sde.t0, sde.T, points + 1)[1:]
+        pairs = zip(times, walked, strict=True)
+        return np.array([self.form(t, state[: sde.m], x0, state[sde.m :]) for t, state in pairs])
+
+
+def choose_reference(sde: SDE, engine: str, use_closed_form: bool = True) -> Reference:
+    form = sde.exact if use_closed_form else None
+    if form is not None and form.integrand is None and form.noise_integrand is None:
+        return Reference("the closed form", np.inf, form)
+    engine = "numpy" if engine == "numpy" else "auto"
+    if form is not None:
+        carrier, scheme = _quadrature(sde, form)
+        order = 0.5 if form.noise_integrand else 1.0
+        engine = choose_engine(carrier, scheme, engine)[0]
+        return Reference("the closed form", order, form, scheme, carrier, engine)
+    scheme = trusted_scheme(sde)
+    order = 0.5 if sde.noise_class == "noncommutative" else 1.0
+    return Reference(scheme.name, order, None, scheme, None, choose_engine(sde, scheme, engine)[0])

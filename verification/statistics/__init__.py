@@ -1,0 +1,1 @@
+"""Regression, resampling and tilting. Nothing here knows of SDEs."""
