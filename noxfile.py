@@ -12,6 +12,11 @@ nox.options.default_venv_backend = "venv"
 # The release whose CPU build is enough; an open range would pull gigabytes of CUDA.
 TORCH = "torch==2.13.0"
 
+A_CHECK = """
+import sdeverify
+sdeverify.assert_strong_order(sdeverify.problems.matrix_gbm(), "euler", 0.5, rng=0)
+"""
+
 
 @nox.session
 def verify(session: nox.Session) -> None:
@@ -37,7 +42,7 @@ def lint(session: nox.Session) -> None:
 
 @nox.session
 def types(session: nox.Session) -> None:
-    """Mypy, on the two packages."""
+    """Mypy, on the three packages."""
     session.install("-e", ".", "mypy~=2.5")
     session.run("mypy")
 
@@ -54,7 +59,7 @@ def adapters(session: nox.Session) -> None:
 
 @nox.session(reuse_venv=False)
 def package(session: nox.Session) -> None:
-    """A wheel and a git install must each run the command from another folder."""
+    """A wheel and a git install must each run the command and a check from another folder."""
     source, scratch = Path.cwd(), Path(session.create_tmp()).resolve()
     session.run("python", "-m", "pip", "wheel", "-q", "--no-deps", "-w", str(scratch), ".")
     session.chdir(scratch)
@@ -62,6 +67,8 @@ def package(session: nox.Session) -> None:
         session.run("python", "-m", "pip", "uninstall", "-qy", "sdeverify", stderr=sys.stdout)
         session.install(target)
         session.run("sdeverify", "paper", *(session.posargs or ["--only", "hiv"]))
+        session.run("python", "-m", "sdeverify", "--version")
+        session.run("python", "-c", A_CHECK)
 
 
 @nox.session

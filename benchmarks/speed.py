@@ -138,7 +138,7 @@ def start_up() -> None:
     job = "from integrators import *; solve(problems.hiv(), 'tamed_ei0', steps={}, paths={})"
     jobs = {
         "`import integrators`": python("import integrators"),
-        "`sdeverify --help`": python("from verification.cli import main; main(['--help'])"),
+        "`sdeverify --help`": python("from sdeverify.cli import main; main(['--help'])"),
         "a process with a small job": python(job.format(256, 1000)),
         "a process with a compiled job": python(job.format(STEPS, PATHS)),
     }

@@ -1,6 +1,6 @@
 """Judges SDE schemes: each check returns a verdict, its reason and its evidence.
 
-Names load on first use, so that the pytest plugin and `sdeverify --help` cost nothing.
+Names load on first use, so that a check pays only for the libraries that it needs.
 """
 
 from importlib import import_module

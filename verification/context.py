@@ -5,7 +5,7 @@ import hashlib
 import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
 from typing import Any, ParamSpec, TypeVar
 
@@ -20,8 +20,15 @@ class Context:
     results: list[Any] = field(default_factory=list)
 
 
+_LENT = "sdeverify.runner"
 _current: ContextVar[Context | None] = ContextVar("sdeverify_context", default=None)
 _inside_check: ContextVar[bool] = ContextVar("sdeverify_inside_check", default=False)
+
+
+def _context() -> Context | None:
+    """Ours, or else the pytest plugin's. That cannot import us, so it sets a variable by name."""
+    lent = (value for variable, value in copy_context().items() if variable.name == _LENT)
+    return _current.get() or next(lent, None)
 
 
 @contextmanager
@@ -43,13 +50,13 @@ def resolve_seed(rng: Any) -> int:
     """The integer that replays a check. Without `rng`, a runner's seed comes before a fresh one."""
     from integrators.internal import as_seed
 
-    context = _current.get()
+    context = _context()
     return as_seed(rng) if rng is not None or context is None else context.seed
 
 
 def scaled_paths(paths: int) -> int:
     """A default path count, times the runner's effort."""
-    context = _current.get()
+    context = _context()
     return paths if context is None else max(32, round(paths * context.effort))
 
 
@@ -80,7 +87,7 @@ def recorded(check: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome
                 result = check(*args, **kwargs)
         finally:
             _inside_check.reset(token)
-        if (context := _current.get()) is not None:
+        if (context := _context()) is not None:
             context.results.append(result)
         return result
 

@@ -7,8 +7,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 from integrators import SDE
+from sdeverify.cli import main
 from verification import moment_bound, strong_order
-from verification.cli import main
 
 STUDY = {"steps": [16, 32, 64], "paths": 9000, "rng": 0}
 

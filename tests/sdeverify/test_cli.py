@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from sdeverify.cli import main
 from verification import Result, Verdict
-from verification.cli import main
 from verification.paper import runner
 from verification.report import html, markdown, store
 from verification.results import Plot, Series, Table

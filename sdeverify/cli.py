@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from sdeverify._loading import PACKAGES, HiddenPackageError, installed_version, require_ours
+
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
 
@@ -27,6 +29,7 @@ def _parser() -> argparse.ArgumentParser:
             "exit status: 0 all as expected, 1 a check failed, 2 bad usage or input, 3 inconclusive"
         ),
     )
+    parser.add_argument("--version", action="version", version=f"sdeverify {installed_version()}")
     commands = parser.add_subparsers(dest="command", required=True)
     paper = commands.add_parser("paper", help="check Erdogan and Lord's paper, claim by claim")
     paper.add_argument("--full", action="store_true", help="run at the paper's size")
@@ -132,18 +135,19 @@ def _verify(options: argparse.Namespace) -> tuple[dict[str, Any], Path]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
-    if getattr(options, "list", False):
-        from verification.paper.runner import EXPERIMENTS
-
-        print("\n".join(EXPERIMENTS))
-        return 0
     try:
+        require_ours(*PACKAGES)
+        if getattr(options, "list", False):
+            from verification.paper.runner import EXPERIMENTS
+
+            print("\n".join(EXPERIMENTS))
+            return 0
         report, page = _render(options) if options.command == "report" else _verify(options)
     except KeyboardInterrupt:
         resume = " Run the same command to resume." if options.command == "paper" else ""
         print(f"\nInterrupted; any earlier report is untouched.{resume}", file=sys.stderr)
         return _INTERRUPTED
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, HiddenPackageError) as error:
         print(f"sdeverify: {error}", file=sys.stderr)
         return _BAD_INPUT
     from verification.report.terminal import print_report

@@ -1,18 +1,44 @@
-"""The pytest plugin. Every pytest run loads it, so it imports nothing heavy until a check runs."""
+"""The pytest plugin.
 
+Every pytest run loads it, also in projects with their own `verification` or `integrators`. So it
+imports neither, except to write a report that was asked for.
+"""
+
+import hashlib
 import os
 import random
 from collections.abc import Generator
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pytest
 
-from verification.context import Context, derive_seed, running_in
+from sdeverify._loading import PACKAGES, HiddenPackageError, require_ours
+
+
+@dataclass
+class _Context:
+    """What checks take from the running test, and where they leave their results."""
+
+    seed: int
+    effort: float
+    results: list[Any] = field(default_factory=list)
+
+
+# verification.context finds this variable by its name, so neither side imports the other.
+_running: ContextVar[_Context] = ContextVar("sdeverify.runner")
 
 _EFFORTS = {"quick": 0.25, "default": 1.0, "thorough": 4.0}
 _SEED = pytest.StashKey[int]()
-_CONTEXT = pytest.StashKey[Context]()
+_CONTEXT = pytest.StashKey[_Context]()
+
+
+def _seed_for(config: pytest.Config, label: str) -> int:
+    """The same number as verification.context.derive_seed gives."""
+    digest = hashlib.sha256(f"{config.stash[_SEED]}/{label}".encode()).digest()
+    return int.from_bytes(digest[:8]) >> 11
 
 
 def _replay_options(config: pytest.Config) -> str:
@@ -72,10 +98,13 @@ def pytest_runtest_protocol(item: pytest.Item) -> Generator[None, object, object
     nodeid = item.nodeid
     if getattr(item.config.option, "loadgroup", False) and item.get_closest_marker("xdist_group"):
         nodeid = nodeid.rpartition("@")[0]  # xdist appends the group, which a serial run lacks
-    seed = derive_seed(item.config.stash[_SEED], nodeid)
-    item.stash[_CONTEXT] = Context(seed, _EFFORTS[item.config.getoption("--sde-effort")])
-    with running_in(item.stash[_CONTEXT]):
+    seed = _seed_for(item.config, nodeid)
+    item.stash[_CONTEXT] = _Context(seed, _EFFORTS[item.config.getoption("--sde-effort")])
+    token = _running.set(item.stash[_CONTEXT])
+    try:
         return (yield)
+    finally:
+        _running.reset(token)
 
 
 @pytest.hookimpl(wrapper=True)
@@ -106,7 +135,7 @@ class _Collector:
         self._config = config
         self._checks: list[dict[str, Any]] = []
         self._undecided: list[str] = []
-        self._written: Path | None = None
+        self._about_report = ""
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
         for check in getattr(report, "sde_checks", ()):
@@ -116,12 +145,18 @@ class _Collector:
 
     def pytest_sessionfinish(self) -> None:
         if folder := self._config.getoption("--sde-report"):
+            try:
+                require_ours(*PACKAGES)
+            except HiddenPackageError as error:
+                self._about_report = f"sdeverify wrote no report: {error}"
+                return
             from verification.report.store import new_report, save
 
             checks = sorted(self._checks, key=lambda check: check["section"])
             command = f"pytest {_replay_options(self._config)}"
             report = new_report("SDE checks in the test suite", command, checks)
-            self._written = save(report, self._config.invocation_params.dir / folder)
+            page = save(report, self._config.invocation_params.dir / folder)
+            self._about_report = f"sdeverify report: {page}"
 
     def pytest_terminal_summary(self, terminalreporter: Any) -> None:
         if self._undecided:
@@ -132,5 +167,5 @@ class _Collector:
                 terminalreporter.line(line)
         if self._checks and self._config.getoption("--sde-seed") == "random":
             terminalreporter.line(f"sdeverify ran with --sde-seed={self._config.stash[_SEED]}")
-        if self._written:
-            terminalreporter.line(f"sdeverify report: {self._written}")
+        if self._about_report:
+            terminalreporter.line(self._about_report)

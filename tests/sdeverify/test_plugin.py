@@ -69,5 +69,8 @@ def test_a_bad_seed_is_a_usage_error(pytester):
 
 
 def test_the_plugin_and_the_help_load_nothing_heavy():
-    code = "import sys, verification.plugin, verification.cli; assert 'numpy' not in sys.modules"
+    code = (
+        "import sys, sdeverify.plugin, sdeverify.cli; "
+        "assert not {'numpy', 'integrators', 'verification'} & set(sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", code], env=os.environ, check=False).returncode == 0

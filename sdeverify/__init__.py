@@ -1,0 +1,96 @@
+"""Does this SDE scheme do what it claims?
+
+Every public name of `integrators` and `verification`. Each loads on first use, so that the pytest
+plugin and `sdeverify --help` cost nothing.
+"""
+
+import typing as _typing
+
+_FROM_INTEGRATORS = {
+    "SDE",
+    "BrownianPaths",
+    "ClosedForm",
+    "SemilinearSDE",
+    "Solution",
+    "get_scheme",
+    "solve",
+}
+_MODULES = {"adapters", "lemmas", "problems", "properties", "strategies"}
+
+__all__ = [
+    "SDE",
+    "BrownianPaths",
+    "ClosedForm",
+    "InconclusiveError",
+    "Result",
+    "SemilinearSDE",
+    "Solution",
+    "Verdict",
+    "adapters",
+    "assert_strong_order",
+    "audit",
+    "brownian_source",
+    "claims",
+    "drift_conditions",
+    "final_law",
+    "from_solver",
+    "get_scheme",
+    "lemmas",
+    "moment_bound",
+    "problems",
+    "properties",
+    "solve",
+    "strategies",
+    "strong_order",
+    "weak_order",
+    "work_precision",
+]
+
+if _typing.TYPE_CHECKING:
+    from integrators import (
+        SDE,
+        BrownianPaths,
+        ClosedForm,
+        SemilinearSDE,
+        Solution,
+        get_scheme,
+        solve,
+    )
+    from sdeverify import adapters, lemmas, problems, properties, strategies
+    from verification import (
+        InconclusiveError,
+        Result,
+        Verdict,
+        assert_strong_order,
+        audit,
+        brownian_source,
+        claims,
+        drift_conditions,
+        final_law,
+        from_solver,
+        moment_bound,
+        strong_order,
+        weak_order,
+        work_precision,
+    )
+
+    __version__: str
+else:  # out of a type checker's sight, so that it still reports a misspelt name
+
+    def __getattr__(name: str) -> object:
+        from importlib import import_module
+
+        from sdeverify._loading import installed_version, load
+
+        if name == "__version__":
+            return installed_version()
+        if name in _MODULES:
+            return import_module(f"sdeverify.{name}")
+        if name in __all__:
+            home = "integrators" if name in _FROM_INTEGRATORS else "verification"
+            return getattr(load(home), name)
+        raise AttributeError(f"module 'sdeverify' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

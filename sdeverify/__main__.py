@@ -1,0 +1,6 @@
+"""`python -m sdeverify`."""
+
+from sdeverify.cli import run
+
+if __name__ == "__main__":
+    run()

@@ -1,0 +1,11 @@
+"""Another name for `verification.lemmas`."""
+
+import sys
+from typing import TYPE_CHECKING
+
+from sdeverify._loading import load
+
+if TYPE_CHECKING:
+    from verification.lemmas import *  # noqa: F403
+
+sys.modules[__name__] = load("verification.lemmas")
