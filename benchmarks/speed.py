@@ -15,7 +15,7 @@ from scipy.fft import dst
 from benchmarks import peers
 from benchmarks.peers import Job
 from integrators import SDE, BrownianPaths, SemilinearSDE, get_scheme, problems, solve
-from integrators.threads import in_threads, thread_count
+from integrators.engines.threads import in_threads, thread_count
 from verification.evidence.reference import choose_reference
 from verification.evidence.study import Study
 

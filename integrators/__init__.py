@@ -4,7 +4,7 @@ Components lie on the first axis and paths on the last, everywhere.
 """
 
 from integrators import problems
-from integrators.brownian import BrownianPaths
+from integrators.brownian.paths import BrownianPaths
 from integrators.equations import SDE, ClosedForm
 from integrators.schemes import get_scheme
 from integrators.semilinear import SemilinearSDE

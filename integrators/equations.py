@@ -10,9 +10,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from integrators.coefficients import Coefficient, Function, stack
+from integrators.coefficients.noise import Structure, classify, combine, derivative
+from integrators.coefficients.reading import Coefficient, Function, stack
 from integrators.inputs import Array, Time, frozen, one_of, real_array, real_number
-from integrators.noise import Structure, classify, combine, derivative
 
 
 @dataclass(frozen=True)
@@ -58,16 +58,14 @@ class SDE:
         calculus: str = "ito",
         name: str = "sde",
     ) -> None:
-        self._describe(x0, t0, T, exact, calculus, name)
+        self._set_start(x0, t0, T)
+        self._describe(exact, calculus, name)
         self._drift = self._coefficient("drift", drift, self.d)
         self._diffusion = self._coefficient("diffusion", diffusion, self.d, None)
         self.m = self._diffusion.shape[1]
         self._jacobian = self._read_jacobian(jacobian)
 
-    def _describe(
-        self, x0: ArrayLike, t0: float, T: float, exact: Any, calculus: str, name: str
-    ) -> None:
-        self._set_start(x0, t0, T)
+    def _describe(self, exact: Any, calculus: str, name: str) -> None:
         self.d = len(self.x0)
         self.calculus = one_of("calculus", calculus, ("ito", "stratonovich"))
         self.name = str(name)

@@ -5,12 +5,20 @@ from collections.abc import Callable
 
 import numpy as np
 
+from integrators.coefficients.matrices import (
+    Eigenbasis,
+    apply,
+    common_eigenbasis,
+    require_commuting,
+)
 from integrators.compiled.tracing import NotTraceableError
 from integrators.inputs import Array, Time
-from integrators.linear import Eigenbasis, apply, common_eigenbasis, require_commuting
 
-_TAYLOR_TERMS = 15  # reaches rounding level for exponents of norm up to one half
+_TAYLOR_NORM = 0.5  # exponents are scaled down to it, where the series converges fast
+_TAYLOR_TERMS = 15  # reaches rounding level at that norm
 _MOST_SQUARINGS = 6  # more would lose accuracy on matrices that are far from normal
+_KEPT_MATRICES = 16  # functions of hA for the step sizes of one ladder
+_NEARLY_ZERO = 1e-300  # φ is 1 there to rounding, without dividing 0 by 0
 
 
 class Flow(ABC):
@@ -69,7 +77,7 @@ class GeneralFlow(Flow):
         out = x
         for k in range(_TAYLOR_TERMS, 0, -1):
             out = x + np.einsum("ijp,jp->ip", exponent, out) / k
-        if (large := norms > 0.5).any():
+        if (large := norms > _TAYLOR_NORM).any():
             exponentials = _exponentials(exponent[:, :, large], norms[large])
             out[:, large] = np.einsum("ijp,jp->ip", exponentials, x[:, large])
         return out
@@ -77,14 +85,14 @@ class GeneralFlow(Flow):
 
 def _exponentials(exponent: Array, norms: Array) -> Array:
     """Scaling and squaring across paths. SciPy takes one matrix at a time, tens of times slower."""
-    squarings = np.ceil(np.log2(2 * norms)).clip(max=_MOST_SQUARINGS)
+    squarings = np.ceil(np.log2(norms / _TAYLOR_NORM)).clip(max=_MOST_SQUARINGS)
     scaled, identity = exponent / 2**squarings, np.eye(len(exponent))[:, :, None]
     out = identity + scaled / _TAYLOR_TERMS
     for k in range(_TAYLOR_TERMS - 1, 0, -1):
         out = identity + np.einsum("ijp,jkp->ikp", scaled, out) / k
     for done in range(int(squarings.max())):
         out = np.where(squarings > done, np.einsum("ijp,jkp->ikp", out, out), out)
-    if (beyond := norms > 2.0 ** (_MOST_SQUARINGS - 1)).any():
+    if (beyond := norms > _TAYLOR_NORM * 2**_MOST_SQUARINGS).any():
         from scipy.linalg import expm
 
         out[:, :, beyond] = expm(exponent[:, :, beyond].transpose(2, 0, 1)).transpose(1, 2, 0)
@@ -114,7 +122,7 @@ class Semigroup:
     def _apply(self, name: str, h: Time, x: Array) -> Array:
         if isinstance(h, float):
             if (matrix := self._matrices.get((name, h))) is None:
-                if len(self._matrices) >= 16:
+                if len(self._matrices) >= _KEPT_MATRICES:
                     self._matrices.clear()
                 matrix = self._matrices[name, h] = _of_matrix(name, h * self._A)
             return apply(matrix, x)
@@ -128,7 +136,7 @@ class Semigroup:
 
 
 def _phi(z: Array) -> Array:
-    z = np.where(z == 0, 1e-300, z)
+    z = np.where(z == 0, _NEARLY_ZERO, z)
     return np.expm1(z) / z
 
 

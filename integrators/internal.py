@@ -1,8 +1,12 @@
 """All that `verification` may take from the core, beyond the public names. Not for users."""
 
-from integrators.brownian import coarsen
-from integrators.coefficients import Coefficient, stack
+from integrators.brownian.paths import coarsen
+from integrators.coefficients.noise import CLASSES, combine, derivative, second_order_terms
+from integrators.coefficients.reading import Coefficient, stack
 from integrators.compiled.tracing import NotTraceableError, Program, Recorder
+from integrators.engines.planning import ENGINES
+from integrators.engines.stepping import Run, read_state
+from integrators.engines.threads import thread_count
 from integrators.inputs import (
     Array,
     Rng,
@@ -14,11 +18,7 @@ from integrators.inputs import (
     require_memory,
     whole_number,
 )
-from integrators.noise import CLASSES, combine, derivative, second_order_terms
 from integrators.schemes import SCHEMES, Scheme, Step, Tame, as_step
-from integrators.solver import ENGINES
-from integrators.stepping import Run, read_state
-from integrators.threads import thread_count
 
 __all__ = [
     "CLASSES",

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from integrators.equations import ClosedForm
 from integrators.inputs import Array, Time, positive_number, real_array, real_number
+from integrators.models.spde import reaction_diffusion
 from integrators.semilinear import SemilinearSDE
-from integrators.spde import reaction_diffusion
 
 __all__ = [
     "ginzburg_landau",

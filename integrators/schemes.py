@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from integrators import noise
+from integrators.coefficients import noise
 from integrators.equations import SDE
 from integrators.inputs import Array, Time, one_of, positive_number
 from integrators.semilinear import SemilinearSDE
@@ -28,12 +28,6 @@ def euler(sde: SDE, t: Time, x: Array, h: Time, dW: Array, tame: Tame) -> Array:
 
 def milstein(sde: SDE, t: Time, x: Array, h: Time, dW: Array, tame: Tame) -> Array:
     return euler(sde, t, x, h, dW, tame) + sde.milstein_term(t, x, h, dW)
-
-
-def projected_milstein(
-    sde: SDE, t: Time, x: Array, h: Time, dW: Array, tame: Tame, alpha: float
-) -> Array:
-    return milstein(sde, t, x / np.maximum(1.0, h**alpha * sde.norm(x)), h, dW, tame)
 
 
 def semi_implicit_euler(
@@ -59,6 +53,11 @@ def exponential_milstein(
 ) -> Array:
     kick = sde.noise(t, x, dW) + sde.milstein_term(t, x, h, dW)
     return sde.semigroup.exp(h, x + h * tame(sde.F(t, x)) + kick)
+
+
+def project(sde: SDE, x: Array, h: Time, alpha: float) -> Array:
+    """Onto the ball of radius h^(−α), from which projected Milstein takes its step."""
+    return x / np.maximum(1.0, h**alpha * sde.norm(x))
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,9 @@ class Scheme:
         def tame(v: Array) -> Array:
             return v if taming is None else v * (1 / (1 + taming * sde.norm(v)))
 
-        return self.formula(sde, t, x, h, dW, tame, **self.options)
+        if "alpha" in self.options:
+            x = project(sde, x, h, self.options["alpha"])
+        return self.formula(sde, t, x, h, dW, tame)
 
     @property
     def has_interpolant(self) -> bool:
@@ -141,7 +142,7 @@ SCHEMES = {
         Scheme("tamed_euler", euler, _HALF, tamed=True),
         Scheme("milstein", milstein, _FIRST),
         Scheme("tamed_milstein", milstein, _FIRST, tamed=True),
-        Scheme("projected_milstein", projected_milstein, _FIRST, options={"alpha": 0.25}),
+        Scheme("projected_milstein", milstein, _FIRST, options={"alpha": 0.25}),
         Scheme("adaptive_milstein", milstein, _FIRST, rho=_RHO),
         *_family("semi_implicit_euler", semi_implicit_euler, _HALF),
         *_family("semi_implicit_milstein", semi_implicit_milstein, _FIRST),

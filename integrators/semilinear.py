@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from integrators.coefficients import Function
+from integrators.coefficients.matrices import apply
+from integrators.coefficients.noise import combine, derivative
+from integrators.coefficients.reading import Function
 from integrators.equations import SDE, ClosedForm, as_state
 from integrators.flow import Flow, Semigroup, SplitFlow, commuting_flow
 from integrators.inputs import Array, Time, frozen, real_array
-from integrators.linear import apply
-from integrators.noise import combine, derivative
 
 
 class SemilinearSDE(SDE):
@@ -39,7 +39,8 @@ class SemilinearSDE(SDE):
         split: bool = False,
         name: str = "sde",
     ) -> None:
-        self._describe(x0, t0, T, exact, calculus, name)
+        self._set_start(x0, t0, T)
+        self._describe(exact, calculus, name)
         self._stated_A, self.B = _read_matrices(A, B, self.d)
         self.m, self.split = len(self.B), split
         self._half_square = 0.5 * (self.B @ self.B).sum(axis=0)

@@ -1,4 +1,4 @@
-"""The compiled path: a step is traced once, then run across vector lanes of paths.
+"""The compiler: code is traced once, then run across vector lanes of paths.
 
 Only `tracing` can be imported without loading Numba.
 """

@@ -17,6 +17,8 @@ from integrators.compiled import STRIDE, elementary
 from integrators.compiled.elementary import DOUBLE, WORD
 from integrators.compiled.tracing import COMPARISONS, LIBRARY, Program
 
+_INTERLEAVED = 4  # vectors in flight, about the latency of one multiply-add in cycles
+_KEPT_KERNELS = 256  # more than an audit compiles
 _ARITHMETIC = {
     "add": "fadd",
     "subtract": "fsub",
@@ -61,7 +63,7 @@ def _emit_loop(builder: Any, program: Program, rows: Any, shared: Any, width: An
                 values[index] = _emit(builder, name, [values[operand] for operand in operands])
         for row, output in enumerate(program.outputs):
             builder.store(values[output], cell(row))
-    _interleave(builder.module, builder.function.blocks[-2].terminator, 4)
+    _interleave(builder.module, builder.function.blocks[-2].terminator, _INTERLEAVED)
 
 
 def _interleave(module: Any, back_edge: Any, count: int) -> None:
@@ -72,7 +74,7 @@ def _interleave(module: Any, back_edge: Any, count: int) -> None:
     back_edge.set_metadata("llvm.loop", loop)
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=_KEPT_KERNELS)
 def compile_program(program: Program) -> Any:
     """The C function `kernel(rows, shared, width)`."""
     pointer = types.CPointer(types.float64)

@@ -16,7 +16,8 @@ import numpy as np
 
 from integrators.inputs import Array
 
-_MAX_OPERATIONS = 6000
+_MAX_OPERATIONS = 6000  # a longer step takes more time to compile than it saves
+_MAX_WHOLE_POWER = 16  # up to it, repeated products lose only a few ulp
 
 LIBRARY = {
     name: name.replace("arc", "a")
@@ -129,7 +130,7 @@ def operate(name: str, *operands: Any) -> Any:
     if name == "power" and plain[1] is not None:
         if plain[1] == 0.5:
             return operate("sqrt", operands[0])
-        if float(plain[1]).is_integer() and abs(plain[1]) <= 16:
+        if float(plain[1]).is_integer() and abs(plain[1]) <= _MAX_WHOLE_POWER:
             return _whole_power(operands[0], int(plain[1]))
     recorder = symbols[0].recorder
     return recorder.record(name, *map(recorder.index, operands))

@@ -6,7 +6,7 @@ import pytest
 
 from integrators import SDE, SemilinearSDE, problems, solve
 from integrators.compiled.kernels import compile_program
-from integrators.compiled.runners import Kernel
+from integrators.engines.compiled_runners import Kernel
 
 RATE = 1.0
 NINE = ["ei0", "tamed_ei0", "adaptive_ei0", "euler", "tamed_euler", "milstein", "tamed_milstein"]

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from integrators import normals
-from integrators.compiled import generator
+from integrators.brownian import compiled_normals as generator
+from integrators.brownian import normals
 
 U = np.uint64
 

@@ -7,10 +7,13 @@ import numpy as np
 
 from integrators.inputs import Array
 
-_COMMUTATOR_TOLERANCE = 1e-11
+_COMMUTATOR_TOLERANCE = 1e-11  # above the rounding in matrices built from a common basis
 # Together these keep a flow in the eigenbasis within 1e-10 of the matrix exponential.
 _MAX_CONDITION = 1e3
 _MAX_RESIDUAL = 1e-12
+_COMBINATIONS = 4  # a generic one separates the joint eigenspaces; retry if it nearly does not
+_SYMMETRIC = 1e-14  # rounding in a combination of symmetric matrices with entries up to 1
+_SAME_EIGENVALUE = 1e-9  # above eig's error in a repeated eigenvalue, below any generic gap
 
 
 def apply(matrix: Array, x: Array) -> Array:
@@ -77,8 +80,7 @@ def common_eigenbasis(family: Array) -> Eigenbasis | None:
         return diagonal_basis(np.einsum("kii->ki", family))
     sizes = np.abs(family).max(axis=(1, 2))
     unit = family / np.where(sizes > 0, sizes, 1)[:, None, None]
-    # A generic combination separates the joint eigenspaces; retry in case one nearly does not.
-    for weights in np.random.default_rng(0).uniform(-1, 1, (4, len(family))):
+    for weights in np.random.default_rng(0).uniform(-1, 1, (_COMBINATIONS, len(family))):
         paired, single = _eigenvectors(np.tensordot(weights, unit, 1))
         vectors = np.hstack([paired, paired.conj(), single])
         if vectors.shape[1] != len(vectors) or np.linalg.cond(vectors) > _MAX_CONDITION:
@@ -97,15 +99,15 @@ def common_eigenbasis(family: Array) -> Eigenbasis | None:
 def _eigenvectors(matrix: Array) -> tuple[Array, Array]:
     """One eigenvector of each complex pair, and the real ones."""
     d = len(matrix)
-    if np.abs(matrix - matrix.T).max() < 1e-14:
+    if np.abs(matrix - matrix.T).max() < _SYMMETRIC:
         return np.zeros((d, 0)), np.linalg.eigh(matrix)[1]
     values, vectors = np.linalg.eig(matrix)
     paired, single = [np.zeros((d, 0))], [np.zeros((d, 0))]
     for k, value in enumerate(values):
-        cluster = np.flatnonzero(np.abs(values - value) < 1e-9)
-        if k != cluster[0] or value.imag < -1e-9:
+        cluster = np.flatnonzero(np.abs(values - value) < _SAME_EIGENVALUE)
+        if k != cluster[0] or value.imag < -_SAME_EIGENVALUE:
             continue
-        is_real = abs(value.imag) <= 1e-9
+        is_real = abs(value.imag) <= _SAME_EIGENVALUE
         space = vectors[:, [k]]
         if len(cluster) > 1:  # eig may give nearly parallel vectors for a repeated eigenvalue
             shift = values[cluster].mean()

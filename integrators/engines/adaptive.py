@@ -10,14 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from integrators import normals
+from integrators.brownian.generators import generator
+from integrators.engines.stepping import Run
 from integrators.equations import SDE
 from integrators.inputs import Array
 from integrators.schemes import Scheme
-from integrators.stepping import Run
 
 # Rows of a path's record. Its state and its W follow them.
 POSITION, TARGET, HELD, STEPS, BACKSTOPS, HEADER = range(6)
+_SLIVER = 1e-12  # a remainder this close to T is rounding in the running position, not a step
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,7 @@ class Controller:
         # A NaN state fails the comparison, and runs to the end at h_max.
         shrink = np.where(size > 1.0, np.minimum(size, rho), 1.0)
         target = position + (self.cells / self.steps) / shrink
-        # Rounding in the running position must not leave a sliver of a step before T.
-        target = np.where(target > self.cells * (1 - 1e-12), self.cells, target)
+        target = np.where(target > self.cells * (1 - _SLIVER), self.cells, target)
         return np.where(position < self.cells, target, np.inf), 1.0 * (shrink >= rho)
 
     def advance(self, record: Array, cell: Array, left: Array, right: Array, z: Array) -> Array:
@@ -84,7 +84,7 @@ def run_adaptive(controller: Controller, x: Array, blocks: Iterable[Array], keep
             moving = record[:, lanes]
             cell = np.ceil(moving[TARGET]) - 1
             row = cell.astype(np.intp) - start
-            z = normals.generator().bridge_normals(keys[lanes], moving[STEPS], controller.sde.m)
+            z = generator().bridge_normals(keys[lanes], moving[STEPS], controller.sde.m)
             moving = controller.advance(moving, cell, W[row, :, lanes].T, W[row + 1, :, lanes].T, z)
             record[:, lanes] = moving
             if keep:

@@ -1,14 +1,12 @@
-"""The compiled twin of `integrators.normals`: the same arithmetic, across vector lanes."""
+"""The compiled twin of `integrators.brownian.normals`: the same arithmetic, across vector lanes."""
 
 import math
 
 import numpy as np
-from numba import njit
 from numba.extending import register_jitable
 
-from integrators import normals
-from integrators.inputs import Array
-from integrators.normals import (
+from integrators.brownian import normals
+from integrators.brownian.normals import (
     BETWEEN_POINTS,
     MIDPOINTS,
     U,
@@ -16,12 +14,11 @@ from integrators.normals import (
     random_words,
     squared_radius,
 )
+from integrators.compiled.native import native
+from integrators.inputs import Array
 
 for _function in (normals.philox, normals.polynomial, random_words, squared_radius, on_circle):
     register_jitable(forceinline=True, error_model="numpy")(_function)
-
-# These functions allocate nothing, so they can skip Numba's reference counting.
-native = njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 
 
 @native
@@ -34,7 +31,8 @@ def _words_to_normals(even: Array, odd: Array, width: int) -> None:
 
 
 @native
-def _draw(even: Array, odd: Array, key: U, use: U, pair: U, component: U, first: int) -> None:
+def _draw(even: Array, odd: Array, address: tuple[U, U, U, U], first: int) -> None:
+    key, use, pair, component = address
     for lane in range(len(even)):
         a, b = random_words(key, use, pair, component, U(first + lane))
         even[lane], odd[lane] = U(a).view(np.float64), U(b).view(np.float64)
@@ -62,7 +60,7 @@ def _fill_bridge(out: Array, keys: Array, counts: Array) -> None:
 def _fill(out: Array, key: U, use: int, pair: int, first: int) -> None:
     for k in range(len(out) // 2):
         for j in range(out.shape[1]):
-            _draw(out[2 * k, j], out[2 * k + 1, j], key, U(use), U(pair + k), U(j), first)
+            _draw(out[2 * k, j], out[2 * k + 1, j], (key, U(use), U(pair + k), U(j)), first)
 
 
 @native
@@ -73,14 +71,15 @@ def _split(whole: Array, second: Array, z: Array, scale: float) -> None:
 
 
 @native
-def _refine(out: Array, span: int, z: Array, key: U, node: int, h: float, first: int) -> None:
+def _refine(out: Array, span: int, z: Array, address: tuple[U, int, int], h: float) -> None:
     """Every `span`-th row of `out` holds an increment; splits them until every row does."""
+    key, node, first = address
     while span > 1:
         for j in range(out.shape[1]):
             for k in range(len(out) // span):
                 parity = (node + k) & 1
                 if k == 0 or parity == 0:
-                    _draw(z[0], z[1], key, U(MIDPOINTS), U((node + k) >> 1), U(j), first)
+                    _draw(z[0], z[1], (key, U(MIDPOINTS), U((node + k) >> 1), U(j)), first)
                 row = k * span
                 _split(out[row, j], out[row + span // 2, j], z[parity], 0.5 * math.sqrt(h))
         span, node, h = span // 2, 2 * node, h / 2
@@ -95,7 +94,7 @@ def normal_rows(key: int, use: int, start: int, rows: int, m: int, paths: range)
 def refine(coarse: Array, levels: int, key: int, node: int, h: float, first_path: int) -> Array:
     out = np.empty((len(coarse) << levels, *coarse.shape[1:]))
     out[:: 1 << levels] = coarse
-    _refine(out, 1 << levels, np.empty((2, out.shape[2])), U(key), node, h, first_path)
+    _refine(out, 1 << levels, np.empty((2, out.shape[2])), (U(key), node, first_path), h)
     return out
 
 

@@ -6,18 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from integrators import adaptive
-from integrators.compiled import STRIDE, drivers
+from integrators.coefficients.noise import sample_states
+from integrators.compiled import STRIDE
 from integrators.compiled.kernels import compile_program
 from integrators.compiled.tracing import NotTraceableError, Recorder
+from integrators.engines import adaptive, drivers
+from integrators.engines.stepping import Run
 from integrators.equations import SDE
 from integrators.inputs import Array
-from integrators.noise import sample_states
 from integrators.schemes import Step
-from integrators.stepping import Run
 
 _MAX_DIMENSION = 32  # beyond it, NumPy's matrix products are the faster way
-_CHECKED_STATES = 32
+_CHECKED_STATES = 32  # enough to fall on both sides of a model's usual switches
+_CHECKED_TIMES = (0.0, 0.37, 0.91)  # shares of the interval, away from round numbers
+_TRIAL_STEPS = 64  # a step long enough for every term to show in it
+_OF_MOVE = 1e-7  # differenced derivatives magnify rounding in a step's move
+_OF_STATE = 1e-11  # rounding in the state, through a basis of condition up to 1000
 _DOUBLES = ctypes.POINTER(ctypes.c_double)
 
 
@@ -55,7 +59,9 @@ class Kernel:
         compiled, finite = self(values, *variables), np.isfinite(plain)
         before = values[: len(plain)]
         with np.errstate(all="ignore"):
-            allowed = 1e-7 * np.abs(plain - before) + 1e-11 * (np.abs(plain) + np.abs(before))
+            allowed = _OF_MOVE * np.abs(plain - before) + _OF_STATE * (
+                np.abs(plain) + np.abs(before)
+            )
             agree = np.where(finite, np.abs(compiled - plain) <= allowed, ~np.isfinite(compiled))
         # Where one component is NaN, a matrix product may or may not spread it to the others.
         lost = np.isnan(plain).any(axis=0) & np.isnan(compiled).any(axis=0)
@@ -82,8 +88,8 @@ def fixed_runner(sde: SDE, step: Step, steps: int, every: int) -> Callable[..., 
     d, duration = sde.d, sde.T - sde.t0
     x, z = _trial_inputs(sde)
     kernel = Kernel(lambda rows, t, h: step(sde, t, rows[:d], h, rows[d:]), d + sde.m, 2)
-    for share in (0.0, 0.37, 0.91):
-        h = duration / 64
+    for share in _CHECKED_TIMES:
+        h = duration / _TRIAL_STEPS
         kernel.check(np.concatenate([x, np.sqrt(h) * z]), sde.t0 + share * duration, h)
     kernel.shared[1] = duration / steps
 
@@ -92,7 +98,7 @@ def fixed_runner(sde: SDE, step: Step, steps: int, every: int) -> Callable[..., 
         saved = np.empty((steps // every + 1 if every else 1, *x.shape))
         saved[0] = x
         for dW in blocks:
-            drivers.fixed_steps(kernel.native.address, rows, shared, dW, sde.t0, n, every, saved)
+            drivers.fixed_steps((kernel.native.address, rows, shared), dW, sde.t0, n, every, saved)
             n += len(dW)
         return Run(rows[:d, : x.shape[1]], saved if every else None)
 
@@ -113,7 +119,7 @@ def adaptive_runner(controller: adaptive.Controller) -> Callable[..., Run]:
     record = controller.start(x)
     later = np.linspace(0, controller.cells - record[adaptive.TARGET].max(), _CHECKED_STATES)
     record[[adaptive.POSITION, adaptive.TARGET]] += np.floor(later)
-    cell, W = np.ceil(record[adaptive.TARGET]) - 1, z * np.sqrt((sde.T - sde.t0) / 64)
+    cell, W = np.ceil(record[adaptive.TARGET]) - 1, z * np.sqrt((sde.T - sde.t0) / _TRIAL_STEPS)
     kernel.check(np.concatenate([record, [np.ones_like(cell), cell], W, W[:, ::-1], z]))
 
     def run(x: Array, blocks: Iterable[Array]) -> Run:
@@ -125,8 +131,8 @@ def adaptive_runner(controller: adaptive.Controller) -> Callable[..., Run]:
                 keys = adaptive.bridge_keys(dW)
             if len(W) <= len(dW):
                 W = np.concatenate([W[:1], dW])
-            address = kernel.native.address
-            drivers.adaptive_steps(address, rows, kernel.shared, record, keys, lanes, W, dW, start)
+            launch = kernel.native.address, rows, kernel.shared
+            drivers.adaptive_steps(launch, (record, keys, lanes), W, dW, start)
             start += len(dW)
         return controller.finish(record)
 

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from integrators.coefficients.matrices import apply, diagonal_basis
+from integrators.coefficients.noise import Structure
 from integrators.equations import as_state
 from integrators.flow import SpectralFlow, SplitFlow
 from integrators.inputs import Array, Time, frozen, positive_number, real_number, whole_number
-from integrators.linear import apply, diagonal_basis
-from integrators.noise import Structure
 from integrators.semilinear import SemilinearSDE
 
 
@@ -23,7 +23,8 @@ class ReactionDiffusion(SemilinearSDE):
     ) -> None:
         j = np.arange(1, modes + 1)
         self.grid = j / (modes + 1)
-        self._describe(np.sin(np.pi * self.grid), 0.0, T, None, "ito", "reaction_diffusion")
+        self._set_start(np.sin(np.pi * self.grid), 0.0, T)
+        self._describe(None, "ito", "reaction_diffusion")
         sines = np.sqrt(2) * np.sin(np.pi * np.outer(self.grid, j))
         A = (sines * (1 - epsilon * (np.pi * j) ** 2)) @ sines.T / (modes + 1)
         self.A = self._stated_A = frozen((A + A.T) / 2)

@@ -8,6 +8,8 @@ from typing import TypeVar
 
 from integrators.inputs import whole_number
 
+_WAITING = 32  # outcomes per thread; enough that few threads idle at the end of a batch
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -29,8 +31,8 @@ def in_threads(
         yield from map(work, items)
         return
     pool = _pool(threads, os.getpid())
-    for start in range(0, len(items), 32 * threads):
-        yield from pool.map(work, items[start : start + 32 * threads])
+    for start in range(0, len(items), _WAITING * threads):
+        yield from pool.map(work, items[start : start + _WAITING * threads])
 
 
 @lru_cache(maxsize=4)

@@ -2,21 +2,37 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from integrators.inputs import Array, Time
 
-if TYPE_CHECKING:
-    from integrators.equations import SDE
-
 CLASSES = ("additive", "scalar", "diagonal", "commutative", "noncommutative")
 Field = Callable[[Time, Array], Array]
 
 _RELATIVE_STEP = 6e-6  # the cube root of machine epsilon, best for a central difference
-_SMALLEST_SCALE = 1e-3
+_SMALLEST_SCALE = 1e-3  # stands in for the size of a component that is near zero
+_NO_REACH = 1e-100  # keeps the step finite along a direction of zero
 _COMMUTATOR_TOLERANCE = 1e-6  # well above the error of those differences
+_CONSTANT_TOLERANCE = 1e-13  # rounding in a diffusion that does not depend on the state
+_SPREADS = (0.02, 2.0)  # of sampled states, relative to x0: from beside it to well beyond
+_SAMPLED_STATES = 48  # cheap, and two dozen on each side of a switch at zero
+_SAMPLED_TIMES = (0.0, 0.31, 0.67, 0.97)  # shares of the interval, away from round numbers
+
+
+class Diffusing(Protocol):
+    """What this module needs of an equation."""
+
+    d: int
+    m: int
+    x0: Array
+    t0: float
+    T: float
+
+    def diffusion(self, t: Time, x: Array) -> Array: ...
+
+    def diffusion_derivative(self, t: Time, x: Array, direction: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -41,37 +57,37 @@ def derivative(field: Field, jacobian: Field | None, t: Time, x: Array, directio
     if jacobian is not None:
         return (jacobian(t, x) * direction).sum(axis=2)
     reach = (np.abs(direction) / (np.abs(x) + _SMALLEST_SCALE)).sum(axis=0)
-    step = _RELATIVE_STEP / (reach + 1e-100)
+    step = _RELATIVE_STEP / (reach + _NO_REACH)
     return (field(t, x + step * direction) - field(t, x - step * direction)) / (2 * step)
 
 
-def sample_states(sde: "SDE", count: int) -> Array:
+def sample_states(sde: Diffusing, count: int) -> Array:
     """Fixed states around x0, near and far; the even ones keep its signs, for positive models."""
     z = np.random.default_rng(0).standard_normal((sde.d, count))
-    spread = np.geomspace(0.02, 2.0, count)
+    spread = np.geomspace(*_SPREADS, count)
     starts = sde.x0.reshape(sde.d, -1)
     x0 = starts[:, np.arange(count) % starts.shape[1]]
     shifted = x0 + spread * z * (np.abs(x0) + 1)
     return np.where(np.arange(count) % 2, shifted, x0 * np.exp(spread * z / 2))
 
 
-def second_order_terms(sde: "SDE", t: Time, x: Array) -> Array:
+def second_order_terms(sde: Diffusing, t: Time, x: Array) -> Array:
     """Dgⱼ gᵢ at index [i, :, j], shape (m, d, m, paths)."""
     g = sde.diffusion(t, x)
     return np.array([sde.diffusion_derivative(t, x, g[:, i]) for i in range(sde.m)])
 
 
-def classify(sde: "SDE") -> Structure:
+def classify(sde: Diffusing) -> Structure:
     """The noise class, as far as sampled states and times show it."""
-    x = sample_states(sde, 48)
+    x = sample_states(sde, _SAMPLED_STATES)
     constant, diagonal = True, sde.d == sde.m
     commutators = np.zeros((sde.m, sde.m))
     with np.errstate(all="ignore"):
-        for t in sde.t0 + (sde.T - sde.t0) * np.array([0.0, 0.31, 0.67, 0.97]):
+        for t in sde.t0 + (sde.T - sde.t0) * np.array(_SAMPLED_TIMES):
             g, terms = sde.diffusion(t, x), second_order_terms(sde, t, x)
             defined = np.isfinite(terms).all(axis=(0, 1, 2))
             g, terms = g[..., defined], terms[..., defined]
-            constant &= bool(np.allclose(g, g[..., :1], rtol=1e-13, atol=0))
+            constant &= bool(np.allclose(g, g[..., :1], rtol=_CONSTANT_TOLERANCE, atol=0))
             diagonal = diagonal and not g[~np.eye(sde.d, dtype=bool)].any()
             gap = np.linalg.norm(terms - terms.swapaxes(0, 2), axis=1)
             own = np.linalg.norm(terms, axis=1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from integrators.coefficients import stack
+from integrators.coefficients.reading import stack
 from integrators.equations import SDE
 from integrators.inputs import Array
 from integrators.schemes import Scheme, Step
@@ -13,7 +13,7 @@ from integrators.schemes import Scheme, Step
 
 @dataclass(frozen=True)
 class Run:
-    """What one chunk of paths produced. Only adaptive runs have the last three."""
+    """What some paths produced. In a chunk, only adaptive runs have the last three."""
 
     final: Array
     trajectory: Array | None = None

@@ -5,8 +5,6 @@ arithmetic rounds exactly, with no library log or sine, so both give the same bi
 """
 
 import math
-import sys
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -49,7 +47,7 @@ _COSINE_SERIES = (
     -0.4999999999999925,
     1.0,
 )
-_WORTH_COMPILING = 4_000_000
+_BATCH = 4096  # pairs drawn at a time, which keeps the temporaries in cache
 
 # What a number is for; part of its counter, so the uses never share one.
 MIDPOINTS, BASE_GRID, GROUP_TOTALS, BETWEEN_POINTS = range(4)
@@ -114,7 +112,7 @@ def normal_rows(key: int, use: int, start: int, rows: int, m: int, paths: range)
     components = np.arange(m, dtype=U)[:, None]
     lanes = np.arange(paths.start, paths.stop, dtype=U)
     out = np.empty((len(pairs), 2, m, len(paths)))
-    stride = max(1, 4096 // (m * len(paths)))  # keeps the temporaries in cache
+    stride = max(1, _BATCH // (m * len(paths)))
     with np.errstate(over="ignore"):
         for k in range(0, len(pairs), stride):
             out[k : k + stride, 0], out[k : k + stride, 1] = normal_pair(
@@ -140,12 +138,3 @@ def bridge_normals(keys: Array, counts: Array, m: int) -> Array:
     index, components = counts.astype(U), np.arange(m, dtype=U)[:, None]
     even, odd = normal_pair(keys, U(BETWEEN_POINTS), index >> U(1), components, np.zeros(1, U))
     return np.where(index & U(1), odd, even)
-
-
-def generator(wanted: int = 0) -> ModuleType:
-    """This module, or its compiled twin if that is loaded or `wanted` numbers repay loading it."""
-    if wanted < _WORTH_COMPILING and "integrators.compiled.generator" not in sys.modules:
-        return sys.modules[__name__]
-    from integrators.compiled import generator
-
-    return generator

@@ -2,9 +2,7 @@
 
 import difflib
 import numbers
-import os
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,9 +12,7 @@ Array: TypeAlias = NDArray[Any]
 Time: TypeAlias = float | Array  # one value, or one per path under an adaptive scheme
 Rng: TypeAlias = "int | np.random.SeedSequence | np.random.Generator | None"
 
-
-class TooLargeError(MemoryError, ValueError):
-    """A request that cannot fit in memory."""
+_SIMILAR_NAME = 0.5  # lenient, as a wrong suggestion costs little beside the full list
 
 
 def real_array(name: str, value: Any) -> Array:
@@ -70,7 +66,7 @@ def one_of(name: str, value: Any, options: Iterable[str]) -> str:
     options = list(options)
     if isinstance(value, str) and value in options:
         return value
-    nearest = difflib.get_close_matches(str(value).lower(), options, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(value).lower(), options, n=1, cutoff=_SIMILAR_NAME)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     raise ValueError(f"unknown {name} {value!r}.{hint} Choose from: {', '.join(options)}")
 
@@ -84,23 +80,3 @@ def as_seed(rng: Rng) -> int:
             f"rng must be a non-negative int, a SeedSequence or a Generator, got {rng!r}"
         )
     return int(rng)
-
-
-def require_memory(what: str, floats: int, remedy: str) -> None:
-    needed = 8 * floats
-    if needed > 2**27 and needed > (limit := _memory_limit()):
-        raise TooLargeError(
-            f"{what} would take {needed / 1e9:,.1f} GB, and this machine has "
-            f"{limit / 1e9:,.1f} GB of memory; {remedy}"
-        )
-
-
-def _memory_limit() -> float:
-    try:
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows: NumPy's own MemoryError takes over
-        return float("inf")
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        return min(limit, int(text))
-    return limit

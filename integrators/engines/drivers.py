@@ -8,10 +8,13 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from integrators.adaptive import STEPS, TARGET
-from integrators.compiled.generator import draw_bridge, native
+from integrators.brownian.compiled_normals import draw_bridge
+from integrators.brownian.normals import U
+from integrators.compiled.native import native
+from integrators.engines.adaptive import STEPS, TARGET
 from integrators.inputs import Array
-from integrators.normals import U
+
+Launch = tuple[int, Array, Array]  # a kernel's address, its work rows and its shared numbers
 
 
 @intrinsic
@@ -35,10 +38,9 @@ def _copy(target: Array, source: Array, width: int) -> None:
 
 
 @native
-def fixed_steps(
-    kernel: int, rows: Array, shared: Array, dW: Array, t0: float, n: int, every: int, saved: Array
-) -> None:
+def fixed_steps(launch: Launch, dW: Array, t0: float, n: int, every: int, saved: Array) -> None:
     """Steps n, n + 1, … Rows hold the state, then the increment; `shared` starts with t and h."""
+    kernel, rows, shared = launch
     steps, m, width = dW.shape
     d = len(rows) - m
     for k in range(steps):
@@ -53,21 +55,15 @@ def fixed_steps(
 
 @native
 def adaptive_steps(
-    kernel: int,
-    rows: Array,
-    shared: Array,
-    record: Array,
-    keys: Array,
-    lanes: Array,
-    W: Array,
-    dW: Array,
-    start: int,
+    launch: Launch, chunk: tuple[Array, Array, Array], W: Array, dW: Array, start: int
 ) -> None:
     """Takes every step that ends in the block `dW`. W[0] is W at its start, before and after.
 
     Rows hold the record, then: ready, cell, W at its left and right, a normal, the next normal.
-    `lanes` is scratch space, three rows of uint64.
+    `chunk` is the paths' record, their bridge keys, and three scratch rows of uint64.
     """
+    kernel, rows, shared = launch
+    record, keys, lanes = chunk
     cells, m, paths = dW.shape
     size, end = len(record), start + cells
     left, right, z, spare = size + 2, size + 2 + m, size + 2 + 2 * m, size + 2 + 3 * m

@@ -9,7 +9,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from integrators import normals
+from integrators.brownian import normals
+from integrators.brownian.generators import generator
 from integrators.inputs import (
     Array,
     Rng,
@@ -134,7 +135,7 @@ class BrownianPaths:
         )
 
     def _generator(self) -> ModuleType:
-        return normals.generator(self.steps * self.m * self._batch)
+        return generator(self.steps * self.m * self._batch)
 
     def _normals(self, use: int, start: int, rows: int) -> Array:
         paths = range(self._first, self._first + self.paths)

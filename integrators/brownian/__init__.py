@@ -1,0 +1,1 @@
+"""Seeded Brownian paths, and the normal numbers that they are made of."""

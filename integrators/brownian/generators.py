@@ -1,0 +1,17 @@
+"""The choice between the two generators of normals, which give the same bits."""
+
+import sys
+from types import ModuleType
+
+from integrators.brownian import normals
+
+_WORTH_COMPILING = 4_000_000  # normals that take NumPy as long as Numba takes to load
+
+
+def generator(wanted: int = 0) -> ModuleType:
+    """`normals`, or its compiled twin if that is loaded or `wanted` numbers repay loading it."""
+    if wanted < _WORTH_COMPILING and "integrators.brownian.compiled_normals" not in sys.modules:
+        return normals
+    from integrators.brownian import compiled_normals
+
+    return compiled_normals

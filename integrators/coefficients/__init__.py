@@ -1,0 +1,1 @@
+"""A model's coefficients: functions as the user wrote them, constant matrices, and noise."""

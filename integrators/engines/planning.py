@@ -1,0 +1,102 @@
+"""The choice of engine, of chunk width and of threads for a Job."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from integrators.compiled import LANES
+from integrators.compiled.tracing import NotTraceableError
+from integrators.engines.adaptive import Controller, run_adaptive
+from integrators.engines.job import Job, is_adaptive
+from integrators.engines.stepping import Run, run_fixed, run_interpolated
+from integrators.engines.threads import thread_count
+from integrators.inputs import Array, one_of, whole_number
+from integrators.schemes import Scheme
+
+ENGINES = ("auto", "numpy", "compiled")
+_WORTH_COMPILING = 4_000_000  # in path-steps of a scalar problem: a few tenths of a second
+_CALL_OVERHEAD = 400  # paths whose step costs NumPy as much as the Python calls around it
+_ADAPTIVE_COST = 4  # fixed steps that cost as much as the adaptive ones within one h_max
+_NUMPY_FLOATS = 2**14  # per array, so that a step's temporaries stay in cache
+_FEWEST_NUMPY_PATHS = 64  # narrower chunks would starve the matrix products of a large system
+_FEWEST_LANES = 16  # narrower chunks would leave vector lanes empty
+_THREADED_DIMENSION = 32  # below it, short NumPy calls only queue for the interpreter lock
+
+Runner = Callable[[Array, Iterable[Array]], Run]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`runner(x, blocks)` steps `width` paths, in compiled code unless a reason is given."""
+
+    runner: Runner
+    width: int
+    threads: int
+    fallback_reason: str | None = None
+
+    @property
+    def engine(self) -> str:
+        return "compiled" if self.fallback_reason is None else "numpy"
+
+
+def make_plan(job: Job, engine: str, threads: int | None) -> Plan:
+    engine = one_of("engine", engine, ENGINES)
+    threads = thread_count() if threads is None else whole_number("threads", threads)
+    reason = _reason_not_to_compile(job, engine)
+    if reason is None:
+        try:
+            return _compiled_plan(job, threads)
+        except NotTraceableError as error:
+            reason = str(error)
+    if engine == "compiled":
+        raise ValueError(f'engine="compiled" is not possible here: {reason}')
+    return _numpy_plan(job, threads, reason)
+
+
+def _reason_not_to_compile(job: Job, engine: str) -> str | None:
+    if engine == "numpy":
+        return 'engine="numpy" was asked for'
+    if not isinstance(job.step, Scheme):
+        return "a step function runs exactly as written"
+    if job.output.interpolate > 1:
+        return "the interpolant is not compiled"
+    if is_adaptive(job.step) and job.output.every:
+        return "adaptive trajectories are not compiled"
+    cost = _ADAPTIVE_COST if is_adaptive(job.step) else 1
+    work = cost * job.steps * (job.noise.paths * job.sde.d + _CALL_OVERHEAD)
+    if engine == "auto" and work < _WORTH_COMPILING:
+        return "the job is too small to repay a compile"
+    return None
+
+
+def _controller(job: Job) -> Controller:
+    assert isinstance(job.step, Scheme)
+    return Controller(job.sde, job.step, job.steps, job.noise.steps)
+
+
+def _compiled_plan(job: Job, threads: int) -> Plan:
+    from integrators.engines import compiled_runners
+
+    if is_adaptive(job.step):
+        runner = compiled_runners.adaptive_runner(_controller(job))
+    else:
+        runner = compiled_runners.fixed_runner(job.sde, job.step, job.steps, job.output.every)
+    share = -(-job.noise.paths // threads)
+    return Plan(runner, min(LANES, max(_FEWEST_LANES, share)), threads)
+
+
+def _numpy_plan(job: Job, threads: int, reason: str) -> Plan:
+    sde, step, every = job.sde, job.step, job.output.every
+
+    def runner(x: Array, blocks: Iterable[Array]) -> Run:
+        if is_adaptive(step):
+            return run_adaptive(_controller(job), x, blocks, bool(every))
+        if isinstance(step, Scheme) and job.output.interpolate > 1:
+            return run_interpolated(sde, step, x, np.concatenate(list(blocks)), job.steps)
+        return run_fixed(sde, step, x, blocks, job.steps, every)
+
+    if not isinstance(step, Scheme):  # it may keep state between steps, or look across paths
+        return Plan(runner, job.noise.paths, 1, reason)
+    width = max(_NUMPY_FLOATS // max(sde.d, sde.m), _FEWEST_NUMPY_PATHS)
+    return Plan(runner, width, threads if sde.d >= _THREADED_DIMENSION else 1, reason)

@@ -1,0 +1,29 @@
+"""Checks on what a caller passes."""
+
+from integrators.inputs.arguments import (
+    Array,
+    Rng,
+    Time,
+    as_seed,
+    frozen,
+    one_of,
+    positive_number,
+    real_array,
+    real_number,
+    whole_number,
+)
+from integrators.inputs.memory import require_memory
+
+__all__ = [
+    "Array",
+    "Rng",
+    "Time",
+    "as_seed",
+    "frozen",
+    "one_of",
+    "positive_number",
+    "real_array",
+    "real_number",
+    "require_memory",
+    "whole_number",
+]

@@ -1,0 +1,1 @@
+"""Models too long for `integrators.problems`, which exports them."""
