@@ -38,11 +38,16 @@ class Series:
 
 @dataclass(frozen=True)
 class Plot:
+    """One with a `title` is a small panel among its like, and shows its `verdict` there."""
+
     xlabel: str
     ylabel: str
     series: Sequence[Series]
     logx: bool = True
     logy: bool = True
+    title: str = ""
+    verdict: Verdict | None = None
+    remark: str = ""  # written across a panel that has nothing to draw
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,12 @@ from typing import Any
 from integrators import SDE
 from integrators.internal import Rng, Scheme, as_step
 from verification import subjects
+from verification.checks.audit_panels import panels
 from verification.checks.battery import battery
 from verification.checks.order_result import OrderResult
 from verification.checks.strong_order import strong_order
 from verification.context import derive_seed, recorded, resolve_seed
-from verification.results import Plot, Result, Series, Table, Verdict, worst
+from verification.results import Result, Table, Verdict, worst
 from verification.statistics.estimates import FALSE_ALARM
 from verification.subjects import Claim, SchemeLike, Solver
 
@@ -60,10 +61,9 @@ def audit(
         for k, (sde, order) in enumerate(claimed)
     ]
     verdict = worst([result.verdict for result in results])
-    rows, series, notes = [], [], []
+    rows, notes = [], []
     for (sde, order), result in zip(claimed, results, strict=True):
         rows.append([sde.name, sde.noise_class, order, result.order, result.verdict])
-        series.append(Series(sde.name, (sde.T - sde.t0) / result.steps, result.errors))
         notes += [] if result else [f"{sde.name}: {result.reason}"]
     if unclaimed:
         notes.append(f"Left out, since no order is claimed for them: {', '.join(unclaimed)}.")
@@ -82,6 +82,6 @@ def audit(
         settings={"expected": expected, "steps": steps, "paths": paths},
         notes=notes,
         tables=[Table(["problem", "noise", "claimed", "slope", "verdict"], rows)],
-        plots=[Plot("step h", "RMSE at T", series)],
+        plots=panels([sde.name for sde, _ in claimed], results),
         results=results,
     )

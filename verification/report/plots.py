@@ -2,6 +2,7 @@
 
 import io
 import re
+import textwrap
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -20,6 +21,10 @@ _MARKERS = "os^DvP"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 # The leading digits to mark, by the least number of decades that an axis spans.
 _TICKS = ((2.4, (1,)), (1.1, (1, 3)), (0.7, (1, 2, 5)), (0, tuple(range(1, 10))))
+_VERDICT_COLOURS = {"pass": "#11632f", "fail": "#a01c24", "inconclusive": "#8a6100"}
+_PANEL_INCHES = (2.7, 2.45)  # small enough for four across a page, with legible ticks
+_PANELS_ACROSS = 4
+_TITLE_LENGTH = 26  # the characters that fit over a panel
 _STYLE: Any = {
     "font.size": 10,
     "text.parse_math": False,  # labels may hold a user's dollar signs
@@ -52,7 +57,7 @@ def _legend_columns(plot: Record) -> int:
     return max(1, 56 // (longest + 9))
 
 
-def _panel(axes: Axes, plot: Record) -> None:
+def _curves(axes: Axes, plot: Record, colours: Sequence[str] = _COLOURS) -> None:
     drawn, count = False, 0
     for series in plot["series"]:
         x, y = _values(series, "x", plot["logx"]), _values(series, "y", plot["logy"])
@@ -61,7 +66,7 @@ def _panel(axes: Axes, plot: Record) -> None:
         if series["guide"]:
             axes.plot(x, y, "--", color="#777777", linewidth=1, label=label)
             continue
-        colour, marker = _COLOURS[count % len(_COLOURS)], _MARKERS[count % len(_MARKERS)]
+        colour, marker = colours[count % len(colours)], _MARKERS[count % len(_MARKERS)]
         axes.plot(
             x,
             y,
@@ -86,6 +91,10 @@ def _panel(axes: Axes, plot: Record) -> None:
             axis.set_minor_locator(NullLocator())
     axes.set(xlabel=plot["xlabel"], ylabel=plot["ylabel"])
     axes.grid(color="#e8e8e8", linewidth=0.7)
+
+
+def _with_legend(axes: Axes, plot: Record) -> None:
+    _curves(axes, plot)
     if plot["series"]:
         axes.legend(
             fontsize=8.5,
@@ -97,15 +106,50 @@ def _panel(axes: Axes, plot: Record) -> None:
         )
 
 
+def _panel(axes: Axes, plot: Record) -> None:
+    title, verdict = plot["title"], plot.get("verdict")
+    if len(title) > _TITLE_LENGTH:  # names often differ only at their ends
+        title = f"{title[: _TITLE_LENGTH // 2]}…{title[1 - _TITLE_LENGTH // 2 :]}"
+    colour = _VERDICT_COLOURS.get(verdict or "", "#333333")
+    axes.text(-0.34, 1.17, title, transform=axes.transAxes, size=9.5, weight="bold")
+    axes.text(-0.34, 1.05, verdict or "", transform=axes.transAxes, size=9.5, color=colour)
+    if not plot["series"]:
+        remark = textwrap.fill(plot.get("remark", ""), _TITLE_LENGTH)
+        axes.text(0.35, 0.5, remark, transform=axes.transAxes, ha="center", va="center", size=9)
+        axes.set_axis_off()
+        return
+    _curves(axes, plot, [colour])
+    axes.tick_params(labelsize=8.5)
+    axes.xaxis.label.set_fontsize(9)
+    axes.yaxis.label.set_fontsize(9)
+    axes.legend(fontsize=8, frameon=False, handlelength=1.5, borderaxespad=0.1, labelspacing=0.2)
+
+
+def _small_multiples(plots: Sequence[Record]) -> Figure:
+    """Each panel has its own axes, so that no problem's scale can flatten another's."""
+    across = min(len(plots), _PANELS_ACROSS)
+    down = -(-len(plots) // across)
+    figure = Figure(figsize=(_PANEL_INCHES[0] * across, _PANEL_INCHES[1] * down))
+    for k, plot in enumerate(plots):
+        row, column = divmod(k, across)
+        box = ((column + 0.28) / across, (down - row - 0.8) / down, 0.68 / across, 0.6 / down)
+        _panel(figure.add_axes(box), plot)
+    return figure
+
+
 def draw(plots: Sequence[Record]) -> Figure:
-    """The plots side by side, with their legends underneath."""
+    """Titled plots as a grid of panels; others side by side, with their legends underneath."""
+    with mpl.rc_context(_STYLE):
+        return _small_multiples(plots) if plots[0].get("title") else _side_by_side(plots)
+
+
+def _side_by_side(plots: Sequence[Record]) -> Figure:
     legend = 0.6 + 0.19 * max(-(-len(plot["series"]) // _legend_columns(plot)) for plot in plots)
     width, height = 4.3 * len(plots), 2.7 + legend
-    with mpl.rc_context(_STYLE):
-        figure = Figure(figsize=(width, height))
-        for k, plot in enumerate(plots):
-            box = ((4.3 * k + 0.72) / width, (legend + 0.05) / height, 3.4 / width, 2.55 / height)
-            _panel(figure.add_axes(box), plot)
+    figure = Figure(figsize=(width, height))
+    for k, plot in enumerate(plots):
+        box = ((4.3 * k + 0.72) / width, (legend + 0.05) / height, 3.4 / width, 2.55 / height)
+        _with_legend(figure.add_axes(box), plot)
     return figure
 
 

@@ -1,0 +1,29 @@
+"""The audit's plot: one small panel for each problem, failures first."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from verification.checks.order_result import OrderResult
+from verification.results import Plot, Verdict
+
+_WORST_FIRST = (Verdict.FAIL, Verdict.INCONCLUSIVE, Verdict.PASS)
+
+
+def panels(names: Sequence[str], results: Sequence[OrderResult]) -> list[Plot]:
+    drawn = [_panel(name, result) for name, result in zip(names, results, strict=True)]
+    return sorted(drawn, key=lambda plot: (_WORST_FIRST.index(plot.verdict), not plot.series))
+
+
+def _panel(name: str, result: OrderResult) -> Plot:
+    ladder = replace(result.plots[0], title=name or "unnamed", verdict=result.verdict)
+    has_slope = math.isfinite(result.order)
+    if not any(map(math.isfinite, result.errors)):
+        return replace(ladder, series=[], remark="No error is finite.")
+    if result and not has_slope:  # a curve of rounding errors would look like a failure
+        remark = f"Too small to fit a slope: the error is at most {max(result.errors):.1e}."
+        return replace(ladder, series=[], remark=remark)
+    errors, guide = ladder.series
+    measured = f"slope {result.order:z.2f}" if has_slope else "no slope"
+    claimed = f"claimed {result.expected_order:g}"
+    return replace(ladder, series=[replace(errors, label=measured), replace(guide, label=claimed)])
