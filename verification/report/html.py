@@ -5,7 +5,7 @@ from functools import cache
 from jinja2 import Environment, PackageLoader
 from markupsafe import Markup
 
-from verification.report import layout, plots, text
+from verification.report import layout, overview, plots, text
 from verification.report.text import Record
 
 
@@ -18,6 +18,7 @@ def _templates() -> Environment:
         lstrip_blocks=True,
     )
     environment.globals.update(
+        FEW_CHECKS=overview.FEW_CHECKS,
         OUTCOMES=layout.OUTCOMES,
         by_section=layout.by_section,
         cell=text.cell,
@@ -30,7 +31,9 @@ def _templates() -> Environment:
 
 
 def render_page(report: Record) -> str:
-    return _templates().get_template("page.html").render(report=report)
+    report = overview.with_anchors(report)
+    page = _templates().get_template("page.html")
+    return page.render(report=report, groups=overview.overview(report))
 
 
 def render_card(check: Record) -> str:

@@ -1,0 +1,118 @@
+import copy
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from integrators import SDE, problems
+from verification import audit
+from verification.report import html, markdown, overview, store
+from verification.results import Plot, Result, Series, Verdict
+
+SAVED = Path(__file__).parent / "data" / "results-format-1.json"
+REFERENCE = Path(__file__).parents[2] / "reports" / "reference" / "results.json"
+
+
+@pytest.fixture(scope="module")
+def reference():
+    """The paper's stored run. Its checks lose their plots, which are slow to draw."""
+    report = store.load(REFERENCE)
+    report["checks"] = [check | {"plots": []} for check in report["checks"]]
+    report["findings"] = [finding for finding in report["findings"] if not finding["plots"]]
+    return report
+
+
+def titles(report):
+    groups = overview.overview(overview.with_anchors(report))
+    return {group.key: [item.title for item in group.items] for group in groups}
+
+
+def with_verdict(report, name, verdict):
+    report = copy.deepcopy(report)
+    check = next(check for check in report["checks"] if check["id"] == name)
+    check.update(verdict=verdict, as_expected=verdict == check["expected_verdict"])
+    return report
+
+
+def test_the_papers_statements_are_sorted_by_what_became_of_them(reference):
+    found = titles(reference)
+    numbered = [title for title in found["held"] if title[-1].isdecimal()]
+    assert numbered == ["Theorem 1", "Theorem 2", *(f"Lemma {n}" for n in (1, 2, *range(6, 14)))]
+    assert found["refuted"] == ["Lemma 4", "A formula in Lemma 2", "Lemma 7 as printed"]
+    assert found["vacuous"] == ["Lemma 3", "Lemma 5"]
+    assert found["uncovered"] == ["Assumption 1"]
+    assert len(found["unreproduced"]) == sum(f["verdict"] == "fail" for f in reference["findings"])
+    assert "surprise" not in found
+
+
+def test_the_overview_follows_the_verdicts_and_not_what_was_expected(reference):
+    broken = titles(with_verdict(reference, "theorem-1/quintic", "fail"))
+    assert next(iter(broken.items())) == ("surprise", ["theorem-1/quintic"])
+    assert "Theorem 1" not in broken["held"]
+    mended = titles(with_verdict(reference, "lemma-7/as-printed", "pass"))
+    assert mended["surprise"] == ["lemma-7/as-printed"]
+    assert "Lemma 7 as printed" not in mended["refuted"]
+
+
+@pytest.mark.parametrize(
+    ("render", "link"),
+    [
+        (html.render_page, r'href="#([^"]+)"'),
+        (lambda report: markdown.render_markdown(report)["README.md"], r"\]\(#([^)]+)\)"),
+    ],
+)
+def test_the_page_opens_on_the_overview_whose_links_lead_to_the_evidence(reference, render, link):
+    page = render(reference)
+    targets, links = re.findall(r' id="([^"]+)"', page), set(re.findall(link, page))
+    targets += [title.lower().replace(" ", "-") for title in re.findall("(?m)^## (.*)", page)]
+    assert len(targets) == len(set(targets))
+    assert links <= set(targets)
+    for check in overview.with_anchors(reference)["checks"]:
+        assert check["verdict"] == "pass" or check["anchor"] in links
+    assert page.index("Vacuous") < page.index("This report redraws") < page.index(' id="evidence')
+    evidence = page.partition(' id="evidence-lemma-4-opposed-noise"')[2]
+    assert "no moment is bounded" in evidence.partition(' id="evidence')[0]
+
+
+def test_results_saved_earlier_get_the_overview():
+    assert titles(store.load(SAVED))["vacuous"] == ["Lemma 3"]
+
+
+def test_a_users_report_lists_only_surprises_and_their_text_stays_text():
+    text = '"><script>alert(1)</script> [a](b)'
+    plot = Plot("h", "error", [Series("a", [1, 2], [1, 2])], title="<script>$x^$")
+    failed = Result(id=text, statement=text, verdict=Verdict.FAIL, reason=text, plots=[plot])
+    named_alike = [
+        Result(id=name, statement="", verdict=Verdict.PASS, reason="")
+        for name in ("lemma-4/a", "lemma-4/A", "α", "β")
+    ]
+    report = store.new_report("", "", [result.to_dict() for result in (*named_alike, failed)])
+    assert titles(report) == {"surprise": [text]}
+    assert len({check["anchor"] for check in overview.with_anchors(report)["checks"]}) == 5
+    assert "<script" not in html.render_page(report)
+    assert not re.search(r"(?<!\\)(<script|\[a)", markdown.render_markdown(report)["README.md"])
+
+
+def test_an_audit_has_a_panel_per_problem_with_failures_first_and_none_squashed():
+    def euler(sde, t, x, h, dW):
+        return x + h * sde.drift(t, x) + sde.noise(t, x, dW)
+
+    def equation(name, drift, **options):
+        return SDE(drift, lambda t, x: 0.5, 1, 1, name=name, **options)
+
+    chosen = [
+        equation("exact", lambda t, x: 0, exact=lambda t, W: 1 + W / 2),
+        equation("additive", lambda t, x: -x),
+        problems.ginzburg_landau(sigma=0.5),
+    ]
+    result = audit(euler, 1, problems=chosen, steps=[16, 32, 64], paths=128, rng=0)
+    failed, passed, exact = result.plot().axes
+    headings = [[text.get_text() for text in axes.texts[:2]] for axes in (failed, passed, exact)]
+    assert headings == [["ginzburg_landau", "fail"], ["additive", "pass"], ["exact", "pass"]]
+    for axes, study in ((failed, result.results[2]), (passed, result.results[1])):
+        np.testing.assert_array_equal(axes.lines[0].get_ydata(), study.errors)
+        assert np.ptp(np.log10(axes.get_ylim())) < 2
+    assert not exact.lines
+    assert "Too small to fit" in exact.texts[2].get_text()
+    assert result._repr_html_().count("<svg") == 3
