@@ -1,7 +1,11 @@
-"""Error rates of `strong_order` at its defaults over many seeds, beside the ±0.3 rule."""
+"""Error rates of the checks at their defaults: on the catalogue, and on generated cases.
+
+Both are run, unless the options given belong to only one of the two.
+"""
 
 import argparse
 import os
+import sys
 import time
 from collections import Counter
 from concurrent.futures import Executor, ProcessPoolExecutor
@@ -13,6 +17,7 @@ from statsmodels.stats.proportion import proportion_confint
 
 from benchmarks import coverage, sample_schemes
 from benchmarks.catalogue import PROBLEMS, RIGHT, WRONG, Case
+from benchmarks.generated import command as generated
 from verification import strong_order, subjects
 from verification.context import derive_seed
 from verification.evidence.reference import choose_reference
@@ -72,15 +77,16 @@ def coverage_rates(pool: Executor, names: list[str], seeds: range) -> None:
         print(f"| covers: {row.name} | {rate(row.covered, row.known)} | {beside} |", flush=True)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--right", type=int, default=16, help="seeds for each right scheme")
-    parser.add_argument("--wrong", type=int, default=7, help="seeds for each wrong scheme")
-    parser.add_argument("--coverage", type=int, default=100, help="seeds for each coverage figure")
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--only", default="", help="only cases whose name contains this")
-    options = parser.parse_args()
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the catalogue, beside the ±0.3 rule").add_argument
+    add("--right", type=int, default=16, help="seeds for each right scheme")
+    add("--wrong", type=int, default=7, help="seeds for each wrong scheme")
+    add("--coverage", type=int, default=100, help="seeds for each coverage figure")
+    add("--first-seed", type=int, default=0)
+    add("--only", default="", help="only cases whose name contains this")
 
+
+def run_catalogue(options: argparse.Namespace) -> None:
     times = []
     for seed in range(6):
         start = time.perf_counter()
@@ -104,6 +110,18 @@ def main() -> None:
         if options.coverage:
             names = [name for name in coverage.CASES if options.only in name]
             coverage_rates(pool, names, seeds(options.coverage))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    add_options(parser)
+    generated.add_options(parser)
+    options, words = parser.parse_args(), sys.argv[1:]
+    for add, run in ((add_options, run_catalogue), (generated.add_options, generated.main)):
+        own = argparse.ArgumentParser(allow_abbrev=False)
+        add(own)
+        if not words or own.parse_known_args(words)[1] != words:
+            run(options)
 
 
 if __name__ == "__main__":
