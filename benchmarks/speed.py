@@ -14,10 +14,11 @@ from scipy.fft import dst
 
 from benchmarks import peers
 from benchmarks.peers import Job
-from integrators import SDE, BrownianPaths, SemilinearSDE, get_scheme, problems, solve
+from integrators import SDE, BrownianPaths, SemilinearSDE, problems, solve
 from integrators.engines.threads import in_threads, thread_count
 from verification.evidence.reference import choose_reference
 from verification.evidence.study import Study
+from verification.subjects import as_subject
 
 PATHS, STEPS = 2048, 4096
 GL = problems.ginzburg_landau()
@@ -101,7 +102,7 @@ def adaptive() -> None:
 
 def paper_study(baseline_step: float) -> None:
     ladder, reference = [2**k for k in range(5, 13)], choose_reference(GL, "auto")
-    study = Study(GL, [get_scheme("tamed_ei0")], ["compiled"], ladder, 2000, 0, reference, 256)
+    study = Study(GL, [as_subject("tamed_ei0")], ["compiled"], ladder, 2000, 0, reference, 256)
     seconds = best_times({"study": study.measure}, 1)["study"]
     share = seconds / (baseline_step * 2000 * study.reference_steps)
     row(

@@ -84,7 +84,7 @@ def _increments(sde: SDE, rng: Rng, steps: int = _STEPS) -> Array:
 
 
 def _final(sde: SDE, scheme: SchemeLike, dW: Array) -> Array:
-    return subjects.run(sde, subjects.read_subject(sde, scheme), dW).final
+    return subjects.read_subject(sde, scheme).run(sde, dW).final
 
 
 def exact_when_linear(

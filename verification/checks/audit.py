@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from integrators import SDE
-from integrators.internal import Rng, Scheme, as_step
+from integrators.internal import Rng
 from verification import subjects
 from verification.checks.audit_panels import panels
 from verification.checks.battery import battery
@@ -15,7 +15,7 @@ from verification.checks.strong_order import strong_order
 from verification.context import derive_seed, recorded, resolve_seed
 from verification.results import Result, Table, Verdict, worst
 from verification.statistics.estimates import FALSE_ALARM
-from verification.subjects import Claim, SchemeLike, Solver
+from verification.subjects import Claim, SchemeLike
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -41,12 +41,11 @@ def audit(
     `expected` is one order for all noise, or a mapping such as `{"commutative": 1, "general":
     0.5}`. A class with no claim is left out. The problems share one false-alarm budget.
     """
-    subject = scheme if isinstance(scheme, Solver) else as_step(scheme)
-    name, seed = subjects.name_of(subject), resolve_seed(rng)
+    subject = subjects.as_subject(scheme)
+    name, seed = subject.name, resolve_seed(rng)
     claimed, unclaimed = [], []
     for sde in battery() if problems is None else problems:
-        refused = isinstance(subject, Scheme) and sde.noise_class not in subject.orders
-        order = None if refused else subjects.claimed_order(subject, sde, expected)
+        order = subject.claimed_order(sde, expected) if subject.takes_noise_of(sde) else None
         if order is None:
             unclaimed.append(sde.name)
         else:

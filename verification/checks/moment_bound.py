@@ -9,13 +9,12 @@ import numpy as np
 from integrators import SDE
 from integrators.internal import Array, Rng, positive_number
 from verification import subjects
-from verification.checks.strong_order import read_paths
 from verification.context import derive_seed, recorded, resolve_seed, scaled_paths
 from verification.evidence.rare_events import HUGE_LOG, Hunt, Level, Observable, Witness
 from verification.evidence.study import read_ladder
 from verification.results import Plot, Result, Series, Table, Verdict
 from verification.statistics.estimates import FALSE_ALARM, Estimate
-from verification.subjects import SchemeLike
+from verification.subjects import SchemeLike, read_paths
 
 _LADDER, _FINEST, _PATHS = (16, 32, 64, 128), 4096, 8192
 _GROWTH = 0.15  # a norm that grows more slowly than N to this power counts as level
@@ -76,7 +75,7 @@ def bound_moments(
             break
         levels.append(measure(2 * levels[-1].steps))
 
-    name, p = subjects.name_of(hunt.scheme), hunt.p
+    name, p = hunt.scheme.name, hunt.p
     ladder = np.array([level.steps for level in levels])
     logs = p / np.log(10) * np.array([[v.log_norm.value, *v.log_norm.interval()] for v in levels]).T
     lost = [level.nonfinite for level in levels]

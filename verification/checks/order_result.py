@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from integrators.internal import Array
-from verification import subjects
+from verification.checks.weighing import Judgement
+from verification.evidence.finding import LocalFinding
 from verification.evidence.ladder import Ladder
-from verification.evidence.local import Local
-from verification.results import Plot, Result, Series, Table, Verdict, slope_guide
+from verification.results import Plot, Result, Series, Table, slope_guide
 
 _FEW_PATHS = 20
 
@@ -50,16 +50,14 @@ def error_name(p: float, supremum: bool) -> str:
 
 def strong_result(
     ladder: Ladder,
-    local: Local,
+    local: LocalFinding,
     expected: float,
-    finding: tuple[Verdict, str],
-    seed: int,
-    arguments: Mapping[str, Any],
+    judgement: Judgement,
     fallback: str | None = None,
 ) -> OrderResult:
     study, fit = ladder.study, ladder.slope()
     scheme = study.schemes[ladder.index]
-    name, shown = subjects.name_of(scheme), ladder.fitted or list(range(len(ladder.steps)))
+    name, shown = scheme.name, ladder.fitted or list(range(len(ladder.steps)))
     reference = study.reference.name
     if study.reference.scheme is not None:
         reference += f" on {study.reference_steps} steps"
@@ -70,24 +68,24 @@ def strong_result(
     return OrderResult(
         id=f"order/{study.sde.name}/{name}",
         statement=f"{name} has strong order {expected:g} or more on {study.sde.name}.",
-        verdict=finding[0],
-        reason=finding[1],
+        verdict=judgement.verdict,
+        reason=judgement.reason,
         summary=order_summary(fit.value, fit.interval()),
-        seed=seed,
-        settings={"expected": expected, **arguments},
+        seed=study.seed,
+        settings={"expected": expected, "steps": study.steps, "paths": study.paths},
         notes=[
             f"{study.paths} paths, measured against {reference}.",
             *_notes(ladder, local, fallback),
         ],
-        tables=[_table(ladder, low, high, subjects.is_adaptive(scheme))],
-        plots=plots + ([local.plot] if local.plot else []),
+        tables=[_table(ladder, low, high, scheme.is_adaptive)],
+        plots=[*plots, *local.plots],
         expected_order=expected,
         order=fit.value,
         interval=fit.interval(),
         steps=ladder.steps[shown],
         errors=errors,
-        local_orders=(local.rms_order, local.mean_order),
-        diagnosis=local.diagnosis if finding[0] is Verdict.FAIL else None,
+        local_orders=local.orders,
+        diagnosis=judgement.diagnosis,
         left_out={int(ladder.steps[k]): why for k, why in sorted(ladder.left_out.items())},
         nonfinite=int(ladder.nonfinite.max()),
         reference_error=ladder.reference_error,
@@ -95,7 +93,7 @@ def strong_result(
     )
 
 
-def _notes(ladder: Ladder, local: Local, fallback: str | None) -> list[str]:
+def _notes(ladder: Ladder, local: LocalFinding, fallback: str | None) -> list[str]:
     engine = ladder.study.engines[ladder.index]
     notes = ["The scheme ran compiled." if engine == "compiled" else "The scheme ran in NumPy."]
     if fallback:
@@ -108,13 +106,7 @@ def _notes(ladder: Ladder, local: Local, fallback: str | None) -> list[str]:
         )
         if ladder.measurements.extrapolated:
             notes[-1] += " Its bias is removed by extrapolation."
-    if np.isfinite(local.rms_order):
-        mean = f"h^{local.mean_order:.2f}" if np.isfinite(local.mean_order) else "too small to see"
-        notes.append(f"Local errors: RMS h^{local.rms_order:.2f}, mean {mean}.")
-    if local.single_precision:
-        notes.append(
-            f"Its arithmetic is good to about {local.precision:.0e}, which hides small faults."
-        )
+    notes += local.notes
     carrying = ladder.errors.carrying_paths()[ladder.fitted].min(initial=np.inf)
     if carrying < _FEW_PATHS:
         notes.append(

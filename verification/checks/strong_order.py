@@ -8,20 +8,23 @@ from typing import Any
 import numpy as np
 
 from integrators import SDE
-from integrators.internal import ENGINES, Rng, Step, one_of, positive_number, whole_number
+from integrators.internal import ENGINES, Rng, one_of, positive_number
 from verification import subjects
 from verification.checks.order_result import OrderResult, strong_result
-from verification.checks.weighing import judge
-from verification.context import derive_seed, recorded, resolve_seed
-from verification.evidence import limit, premises
+from verification.checks.weighing import weigh
+from verification.context import recorded, resolve_seed
+from verification.evidence import premises
+from verification.evidence.finding import Finding, Stance, Trial
 from verification.evidence.ladder import Ladder
+from verification.evidence.limit import examine_limit
 from verification.evidence.local import examine
-from verification.evidence.planning import FIRST_LADDER, finer, finer_steps_may_help, plan
+from verification.evidence.planning import FIRST_LADDER, Aim, finer, finer_steps_may_help, plan
 from verification.evidence.reference import choose_reference, trusted_scheme
+from verification.evidence.slopes import read_slopes
 from verification.evidence.study import Study, read_ladder
 from verification.results import Verdict
 from verification.statistics.estimates import FALSE_ALARM
-from verification.subjects import Claim, SchemeLike, Solver
+from verification.subjects import Claim, SchemeLike
 
 _SMALL_STUDY = 100_000  # path-steps on the finest level
 
@@ -48,7 +51,7 @@ def strong_order(
     over time. `false_alarm` is the level of the statistical tests that can fail a scheme.
     """
     subject = subjects.read_subject(sde, scheme)
-    order = subjects.claimed_order(subject, sde, expected)
+    order = subject.claimed_order(sde, expected)
     if order is None:
         raise ValueError(f"no order is claimed for {sde.noise_class} noise, which {sde.name} has")
     if positive_number("p", p) < 1:
@@ -56,48 +59,65 @@ def strong_order(
     if not positive_number("false_alarm", false_alarm) < 0.5:
         raise ValueError(f"false_alarm is a small probability, got {false_alarm}")
     supremum = one_of("error", error, ("final", "sup")) == "sup"
-    if supremum and not subjects.has_trajectory(subject):
+    if supremum and not subject.shows_trajectory:
         raise ValueError('error="sup" needs states on a fixed grid: use a fixed-step scheme')
-    given: dict[str, Any] = {"steps": None if steps is None else read_ladder(steps), "paths": paths}
-    given |= {"p": p, "error": error, "engine": one_of("engine", engine, ENGINES)}
-    count, seed = read_paths(sde, subject, paths), resolve_seed(rng)
-    ladder_steps = given["steps"] or FIRST_LADDER
-    if engine == "auto" and count and count * ladder_steps[-1] < _SMALL_STUDY:
+    engine, ladder = (
+        one_of("engine", engine, ENGINES),
+        None if steps is None else read_ladder(steps),
+    )
+    given = {"expected": order, "steps": ladder, "paths": paths, "p": p, "error": error}
+    given |= {"engine": engine} | (
+        {} if false_alarm == FALSE_ALARM else {"false_alarm": false_alarm}
+    )
+    count = subjects.read_paths(sde, subject, paths)
+    if engine == "auto" and count and count * (ladder or FIRST_LADDER)[-1] < _SMALL_STUDY:
         engine = "numpy"
+    trial = Trial(sde, subject, resolve_seed(rng), ladder, count, engine, executor)
 
-    own_engine, fallback = subjects.choose_engine(sde, subject, engine)
-    reference = choose_reference(sde, engine)
-    study = Study(sde, [subject], [own_engine], ladder_steps, count or 0, seed, reference)
-    study = replace(study, supremum=supremum)
-    mixing = premises.mixes_paths(sde, subject, derive_seed(seed, "premises"))
-    local = examine(sde, subject, order, derive_seed(seed, "local"), count)
-    if mixing:
-        local = replace(local, defect=mixing, diagnosis="the paths are not independent")
-    off_limit, affordable = None, steps is None and (count or np.inf) >= limit.FEWEST_PATHS
-    if affordable and local.may_miss_small_faults and not local.defect:
-        off_limit = limit.wrong_limit(sde, subject, order, derive_seed(seed, "limit"))
-    if off_limit and off_limit.cause:
-        local = replace(local, defect=off_limit.reason, diagnosis=off_limit.cause)
+    result = _judge(trial, order, p, supremum, false_alarm)
+    settings = {name: value for name, value in given.items() if value is not None}
+    return replace(result, seed=trial.seed, settings=settings)
+
+
+def _judge(trial: Trial, order: float, p: float, supremum: bool, false_alarm: float) -> OrderResult:
+    sde, subject = trial.sde, trial.subject
+    engine, reference = subject.engine(sde, trial.engine), choose_reference(sde, trial.engine)
+    steps, paths = trial.steps or FIRST_LADDER, trial.paths or 0
+    study = Study(
+        sde, [subject], [engine.name], steps, paths, trial.seed, reference, supremum=supremum
+    )
+
+    first = [premises.areas(trial, order), premises.independence(trial)]
+    local = examine(trial, order)
+    found: list[Finding] = [local]
+    if not (local.covers_small_faults or _refuted([*first, local])):
+        found.insert(0, examine_limit(trial, order))
+    decided, natural = _refuted([*first, *found]), max(local.orders[0] - 0.5, 1)
+    aim = Aim(order, p, local.regime, natural, decided, local.stance is Stance.DOUBTS)
     for attempt in (1, 2):
-        study = plan(study, p, order, local, steps is not None, count is not None, executor)
-        ladder = Ladder(study, study.measure(executor), p, 0, steps is None, local.precision)
-        finding = judge(ladder, local, order, false_alarm / 2)
-        settled = finding[0] is not Verdict.INCONCLUSIVE
-        if settled or steps is not None or not finer_steps_may_help(ladder, local):
+        study = plan(trial, study, aim)
+        measured = study.measure(trial.executor)
+        ladder = Ladder(study, measured, p, 0, trial.steps is None, local.regime.precision)
+        slopes = read_slopes(ladder, local.regime, order, false_alarm / 2)
+        settled = weigh(slopes, [*first, *found]).verdict is not Verdict.INCONCLUSIVE
+        if settled or trial.steps is not None or not finer_steps_may_help(ladder, aim):
             break
         # The pilot was too hopeful. A second look has new paths, and half of the error budget.
-        study = replace(study, steps=finer(study.steps), seed=derive_seed(seed, attempt))
-    if off_limit and finding[0] is Verdict.PASS:  # so the gap is not just a ladder out of range
-        finding = (Verdict.FAIL, off_limit.reason)
-    elif finding[0] is not Verdict.PASS and not mixing:
-        if uncoupled := premises.ignores_increments(sde, subject, derive_seed(seed, "premises")):
-            finding = (Verdict.FAIL, uncoupled)
-            local = replace(local, diagnosis="it does not use the increments it is given")
-        elif not local.defect and not ladder.slope(3).value > 0.25:
-            _require_true_closed_form(ladder)
-    arguments = {name: value for name, value in given.items() if value is not None}
-    arguments |= {} if false_alarm == FALSE_ALARM else {"false_alarm": false_alarm}
-    return strong_result(ladder, local, order, finding, seed, arguments, fallback)
+        study = replace(study, steps=finer(study.steps), seed=trial.seed_for(attempt))
+    coupling = premises.coupling(trial)
+    judgement = weigh(slopes, [*first, coupling, *found])
+    if (
+        slopes.stalls
+        and judgement.verdict is not Verdict.PASS
+        and not decided
+        and not coupling.reason
+    ):
+        _require_true_closed_form(ladder)
+    return strong_result(ladder, local, order, judgement, engine.fallback)
+
+
+def _refuted(findings: Sequence[Finding]) -> bool:
+    return any(finding.stance is Stance.REFUTES for finding in findings)
 
 
 def assert_strong_order(
@@ -108,16 +128,6 @@ def assert_strong_order(
     return strong_order(sde, scheme, expected, **options).require_pass()
 
 
-def read_paths(sde: SDE, scheme: Step | Solver, paths: int | None) -> int | None:
-    """The path count that the caller, the initial values or a slow solver fixes, if any."""
-    if sde.x0.ndim == 2 and sde.x0.shape[1] > 1:
-        paths = sde.x0.shape[1] if paths is None else paths
-        sde.initial_states(whole_number("paths", paths))
-    elif paths is None and isinstance(scheme, Solver):
-        paths = scheme.paths
-    return None if paths is None else whole_number("paths", paths, minimum=4)
-
-
 def _require_true_closed_form(ladder: Ladder) -> None:
     """A stalled error is the problem's fault if a trusted scheme stalls against `exact` too."""
     study = ladder.study
@@ -126,7 +136,7 @@ def _require_true_closed_form(ladder: Ladder) -> None:
     paths = min(study.paths, 128)
     trial = Study(
         study.sde.for_paths(slice(paths)),
-        [trusted_scheme(study.sde)],
+        [subjects.BuiltIn(trusted_scheme(study.sde))],
         ["numpy"],
         (1024, 4096),
         paths,

@@ -11,14 +11,15 @@ from integrators import SDE
 from integrators.internal import Array, Rng, positive_number, stack
 from verification import subjects
 from verification.checks.order_result import OrderResult, order_summary
-from verification.checks.strong_order import read_paths
-from verification.context import derive_seed, recorded, resolve_seed, scaled_paths
+from verification.checks.weighing import weigh
+from verification.context import recorded, resolve_seed, scaled_paths
+from verification.evidence.finding import LadderFinding, Stance, Trial
 from verification.evidence.reference import choose_reference
 from verification.evidence.study import Measurements, Study, read_ladder
-from verification.evidence.weak_local import WeakLocal, examine_weakly
-from verification.results import Plot, Series, Table, Verdict, slope_guide
+from verification.evidence.weak_local import examine_weakly
+from verification.results import Plot, Series, Table, slope_guide
 from verification.statistics.estimates import EXTRAPOLATION, Estimate, Levels
-from verification.subjects import SchemeLike
+from verification.subjects import SchemeLike, read_paths
 
 _LADDER = (2, 4, 8, 16, 32, 64, 128)
 _PATHS = 32768
@@ -63,8 +64,8 @@ def weak_order(
             raise ValueError(f"of returned shape {values.shape}; it must end in {x.shape[1]} paths")
         return values
 
-    local = examine_weakly(sde, subject, expected, derive_seed(seed, "local"))
-    engine = subjects.choose_engine(sde, subject, "auto")[0]
+    local = examine_weakly(Trial(sde, subject, seed), expected)
+    engine = subject.engine(sde, "auto").name
     count, reference = count or scaled_paths(_PATHS), choose_reference(sde, "auto")
     study = Study(sde, [subject], [engine], ladder.tolist(), count, seed, reference)
     measured = replace(study, observe=observe, extrapolate=True).measure(executor)
@@ -72,9 +73,9 @@ def weak_order(
     fitted = np.flatnonzero(biases.resolved)[-4:]
     fit = biases.sizes[fitted].slope(h[fitted]) if len(fitted) >= 3 else Estimate(np.nan, np.nan, 1)
     nonfinite = (~np.isfinite(measured.errors[0]).all(axis=1)).sum(axis=1)
-    verdict, reason = _judge(fit, local, expected, count, int(nonfinite[-1]))
+    judgement = weigh(_read(fit, expected, count, int(nonfinite[-1])), [local])
 
-    name, errors = subjects.name_of(subject), biases.sizes.values
+    name, errors = subject.name, biases.sizes.values
     left_out = {
         int(n): "some paths are not finite" if lost else "within sampling or reference noise"
         for n, lost, clear in zip(ladder, nonfinite, biases.resolved, strict=True)
@@ -87,8 +88,8 @@ def weak_order(
     return OrderResult(
         id=f"weak-order/{sde.name}/{name}",
         statement=f"{name} has weak order {expected:g} or more on {sde.name}.",
-        verdict=verdict,
-        reason=reason,
+        verdict=judgement.verdict,
+        reason=judgement.reason,
         summary=order_summary(fit.value, fit.interval()),
         seed=seed,
         settings={"expected": expected, "steps": ladder.tolist(), "paths": count},
@@ -99,7 +100,7 @@ def weak_order(
         interval=fit.interval(),
         steps=ladder[shown],
         errors=errors[shown],
-        local_orders=(np.nan, local.order + 1),
+        local_orders=local.orders,
         left_out=left_out,
         nonfinite=int(nonfinite.max()),
         engine=engine,
@@ -120,30 +121,24 @@ def _measure_biases(measured: Measurements) -> _Biases:
     return _Biases(Levels(size, influence), noise, size > noise)
 
 
-def _judge(
-    fit: Estimate, local: WeakLocal, expected: float, paths: int, nonfinite: int
-) -> tuple[Verdict, str]:
-    if local.defect:
-        return Verdict.FAIL, local.defect
+def _read(fit: Estimate, expected: float, paths: int, nonfinite: int) -> LadderFinding:
     if nonfinite:
-        return Verdict.INCONCLUSIVE, (
-            f"{nonfinite} paths are not finite on the finest level. Finer steps may settle it."
-        )
-    moments = f"the moments of one step are as accurate as weak order {expected:g} needs"
+        reason = f"{nonfinite} paths are not finite on the finest level"
+        return LadderFinding(reason=reason, remedy="Finer steps may settle it.")
     if np.isnan(fit.value):
-        noise = "The ladder measures only sampling noise, so it has no slope"
-        if local.caveat:
-            return Verdict.INCONCLUSIVE, (
-                f"{noise}, and {local.caveat}. Coarser steps or {16 * paths} paths may settle it."
-            )
-        return Verdict.PASS, f"{noise}. By quadrature, {moments}."
+        return LadderFinding(
+            stance=Stance.ALLOWS,
+            reason="The ladder measures only sampling noise, so it has no slope",
+            remedy=f"Coarser steps or {16 * paths} paths may settle it.",
+        )
     low, high = fit.interval()
-    slope = f"The bias falls with slope {fit.value:.2f} (95% interval {low:.2f} to {high:.2f})"
-    # Quadrature has no sampling noise, so beside it the ladder need only not contradict it.
-    if low > expected - _MARGIN or (not local.caveat and high > expected - _MARGIN and low > 0.25):
-        return Verdict.PASS, f"{slope}." if local.caveat else f"{slope}, and {moments}."
-    if local.caveat and fit.surely_below(expected - 2 * _MARGIN):
-        return Verdict.FAIL, f"{slope}, far short of {expected:g}."
-    return Verdict.INCONCLUSIVE, (
-        f"{slope}, while {local.caveat or moments}. Finer steps and more paths would settle it."
+    stance = Stance.DOUBTS if fit.surely_below(expected - 2 * _MARGIN) else Stance.SILENT
+    if low > expected - _MARGIN:
+        stance = Stance.SUPPORTS
+    elif high > expected - _MARGIN and low > 0.25:
+        stance = Stance.ALLOWS
+    return LadderFinding(
+        stance=stance,
+        reason=f"The bias falls with slope {fit.value:.2f} (95% interval {low:.2f} to {high:.2f})",
+        remedy="Finer steps and more paths would settle it.",
     )

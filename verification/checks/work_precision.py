@@ -9,16 +9,15 @@ import numpy as np
 from scipy.special import stdtrit
 
 from integrators import SDE
-from integrators.internal import ENGINES, Array, Rng, Step, one_of, positive_number, whole_number
+from integrators.internal import ENGINES, Array, Rng, one_of, positive_number, whole_number
 from verification import subjects
-from verification.checks.strong_order import read_paths
 from verification.context import recorded, resolve_seed, scaled_paths
 from verification.evidence.costs import evaluations_per_step, seconds_per_step
 from verification.evidence.ladder import NEGLIGIBLE, Ladder
 from verification.evidence.reference import choose_reference
 from verification.evidence.study import Study, read_ladder
 from verification.results import Plot, Result, Series, Table, Verdict
-from verification.subjects import SchemeLike, Solver
+from verification.subjects import SchemeLike, Subject, read_paths
 
 _LADDER = tuple(2**k for k in range(4, 11))
 _COSTS = ("seconds", "evaluations")
@@ -101,7 +100,9 @@ def work_precision(
         )
     given = list(schemes.values() if isinstance(schemes, Mapping) else schemes)
     read = [subjects.read_subject(sde, scheme) for scheme in given]
-    names = list(map(str, schemes) if isinstance(schemes, Mapping) else map(subjects.name_of, read))
+    names = list(
+        map(str, schemes) if isinstance(schemes, Mapping) else (subject.name for subject in read)
+    )
     if len(set(names)) < len(names):
         raise ValueError(f"two schemes share a name in {names}; pass a dict with distinct names")
     engine, ladder = one_of("engine", engine, ENGINES), read_ladder(steps)
@@ -115,16 +116,16 @@ def work_precision(
     study = replace(study, extrapolate=True)
     measured = study.measure(executor)
     ladders = {name: Ladder(study, measured, 2, k) for k, name in enumerate(names)}
-    result = weigh(ladders, groups)
+    result = add_costs(ladders, groups)
     return replace(result, settings={**result.settings, "engine": engine})
 
 
-def common_engine(sde: SDE, schemes: Sequence[Step | Solver], engine: str) -> list[str]:
-    engines = [subjects.choose_engine(sde, scheme, engine)[0] for scheme in schemes]
+def common_engine(sde: SDE, schemes: Sequence[Subject], engine: str) -> list[str]:
+    engines = [scheme.engine(sde, engine).name for scheme in schemes]
     return engines if set(engines) == {"compiled"} else ["numpy"] * len(engines)
 
 
-def weigh(ladders: Mapping[str, Ladder], groups: int) -> WorkPrecision:
+def add_costs(ladders: Mapping[str, Ladder], groups: int) -> WorkPrecision:
     """Adds costs to ladders that were measured in one study."""
     first = next(iter(ladders.values()))
     study, own_error = first.study, first.reference_error

@@ -9,10 +9,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from integrators import SDE, BrownianPaths, SemilinearSDE
-from integrators.internal import Array, Scheme, Step
-from verification import subjects
+from integrators.internal import Array
 from verification.evidence.study import Study
-from verification.subjects import Solver, starts
+from verification.subjects import Subject, starts
 
 _ROUNDS = 4
 
@@ -36,25 +35,25 @@ def seconds_per_step(study: Study, chosen: Sequence[int]) -> Array:
         for _ in range(_ROUNDS):
             for row, k in zip(best, chosen, strict=True):
                 scheme = study.schemes[k]
-                timed = [study.steps[levels // 2]] if isinstance(scheme, Scheme) else study.steps
+                timed = [study.steps[levels // 2]] if scheme.is_ours else study.steps
                 np.minimum(row, [_time(study, scheme, study.engines[k], n) for n in timed], out=row)
     return best
 
 
-def _time(study: Study, scheme: Step | Solver, engine: str, steps: int) -> float:
+def _time(study: Study, scheme: Subject, engine: str, steps: int) -> float:
     # Enough work that the set-up of a call, about a millisecond, does not show.
     paths = max(256, 2**22 // steps)
     if engine != "compiled":
         paths = min(study.paths, 8192 // study.sde.d + 1)
     sde, noise = _trial(study.sde, steps, paths)
     # Another library may work in threads of its own; our own idle BLAS threads must not count.
-    clock = time.process_time if isinstance(scheme, Solver) else time.thread_time
+    clock = time.process_time if not scheme.takes_one_step else time.thread_time
     start = clock()
-    run = subjects.run(sde, scheme, noise, engine=engine, threads=1)
+    run = scheme.run(sde, noise, engine=engine, threads=1)
     return (clock() - start) / (steps * paths if run.step_counts is None else run.step_counts.sum())
 
 
-def evaluations_per_step(sde: SDE, scheme: Step | Solver, steps: int) -> float:
+def evaluations_per_step(sde: SDE, scheme: Subject, steps: int) -> float:
     sde, noise = _trial(sde, steps, 4)
     counted, columns = copy.copy(sde), []
 
@@ -67,7 +66,7 @@ def evaluations_per_step(sde: SDE, scheme: Step | Solver, steps: int) -> float:
 
     for name in ("drift", "stratonovich_drift", "F")[: 2 + isinstance(sde, SemilinearSDE)]:
         setattr(counted, name, counting(getattr(sde, name)))
-    run = subjects.run(counted, scheme, noise)
+    run = scheme.run(counted, noise)
     # A scheme that evaluates the drift in its own way cannot be counted.
     return (sum(columns) or np.nan) / (
         4 * steps if run.step_counts is None else run.step_counts.sum()

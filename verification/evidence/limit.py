@@ -11,12 +11,13 @@ from itertools import count
 import numpy as np
 
 from integrators import SDE
-from integrators.internal import Array, Step, combine
+from integrators.internal import Array, combine
 from verification import subjects
 from verification.evidence.diagnosis import factor_words, scaled, sentence
+from verification.evidence.finding import Finding, Stance, Trend, Trial
 from verification.evidence.windows import DRIFT_RESOLUTION, SECOND_ORDER_RESOLUTION
 from verification.statistics.estimates import EXTRAPOLATION
-from verification.subjects import Solver
+from verification.subjects import Subject
 
 FEWEST_PATHS = 64  # a ladder with fewer is cheaper than this test
 _LINES = 8
@@ -33,12 +34,6 @@ _DRIFT, _SECOND, _ITO, _NOISE = _TERMS = range(4)
 
 class _TooCostlyError(Exception):
     """The equation is stiff, or slides along a jump in its coefficients."""
-
-
-@dataclass(frozen=True)
-class WrongLimit:
-    reason: str
-    cause: str | None
 
 
 @dataclass(frozen=True)
@@ -61,13 +56,13 @@ class _Zigzags:
         # Coming back the same way encloses no area, so the noise need not commute.
         return _Zigzags(slopes, variation, np.concatenate([out, -out[::-1]]) * np.sqrt(half))
 
-    def final(self, sde: SDE, scheme: Step | Solver, steps: int) -> Array:
+    def final(self, sde: SDE, scheme: Subject, steps: int) -> Array:
         """`(d, lines)`, averaged over both signs of the zigzag to cancel odd powers of √h."""
         h = (sde.T - sde.t0) / steps
         zigzag = np.tile(self.pattern, (steps // len(self.pattern), 1, 1))
         zigzag *= np.sqrt(h * self.variation)
         dW = np.concatenate([h * self.slopes + zigzag, h * self.slopes - zigzag], axis=2)
-        return subjects.run(sde, scheme, dW).final.reshape(sde.d, 2, _LINES).mean(axis=1)
+        return scheme.run(sde, dW).final.reshape(sde.d, 2, _LINES).mean(axis=1)
 
     def solution(self, sde: SDE) -> tuple[Array, Array] | None:
         """The true limit, and its response to a relative error in each of the terms."""
@@ -96,7 +91,13 @@ class _Zigzags:
         return (ends[0], (ends[1:] - ends[0]) / _NUDGE) if run.success else None
 
 
-def wrong_limit(sde: SDE, scheme: Step | Solver, order: float, seed: int) -> WrongLimit | None:
+def examine_limit(trial: Trial, order: float) -> Finding:
+    if trial.steps is not None or (trial.paths or np.inf) < FEWEST_PATHS:
+        return Finding()
+    return wrong_limit(trial.sde, trial.subject, order, trial.seed_for("limit")) or Finding()
+
+
+def wrong_limit(sde: SDE, scheme: Subject, order: float, seed: int) -> Finding | None:
     """The evidence, if the scheme settles near the solution but not on it."""
     if sde.m > _MOST_NOISES:
         return None
@@ -123,7 +124,10 @@ def wrong_limit(sde: SDE, scheme: Step | Solver, order: float, seed: int) -> Wro
         f"Extrapolated to h = 0, it ends {np.abs(gap * size).max():.2g} away from the solution, "
         "which means a wrong limit."
     )
-    return WrongLimit(f"{sentence(cause)} {evidence}" if cause else evidence, cause)
+    if cause:
+        return Finding(stance=Stance.REFUTES, reason=f"{sentence(cause)} {evidence}", cause=cause)
+    # With no cause to show for it, the gap may just be steps that are out of range.
+    return Finding(stance=Stance.DOUBTS, reason=evidence, confirmed_by=(Trend.CONVERGES,))
 
 
 def _agree(gaps: Array, gap: Array) -> bool:

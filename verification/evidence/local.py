@@ -4,21 +4,20 @@ Given stability, order q follows from a local RMS error O(h^(q+½)) and a local 
 O(h^(q+1)). The converse needs the errors to add up, so that is tested before a breach counts.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from integrators import SDE
-from integrators.internal import Step
-from verification import subjects
 from verification.evidence import premises
 from verification.evidence.decay import SHORTFALL, Defect, limiting_rate, settled_steps
 from verification.evidence.diagnosis import diagnose, sentence
+from verification.evidence.finding import LocalFinding, Regime, Stance, Trend, Trial
 from verification.evidence.probes import visit
 from verification.evidence.windows import DRIFT_RESOLUTION, Nodes, Windows
 from verification.results import Plot, Series
 from verification.statistics.estimates import chance_margin
-from verification.subjects import Solver
+from verification.subjects import Subject
 
 HIGHEST_ORDER = 1.5  # what the short-time solution can vouch for
 _WINDOW, _START_UP = 4, 2
@@ -29,31 +28,6 @@ _CHANCE = 1e-4  # that a random mean error, once suspected, is also taken for a 
 _BUDGET = 12_000  # probes times d·m²
 
 
-@dataclass(frozen=True)
-class Local:
-    """`defect` is the reason to fail; `caveat` says why the local test vouches for nothing."""
-
-    rms_order: float = np.nan
-    mean_order: float = np.nan
-    defect: str | None = None
-    diagnosis: str | None = None
-    caveat: str | None = None
-    suspicion: str | None = None  # a reason to fail, if the ladder stalls too
-    typical_step: float = np.inf  # below it, the scheme is asymptotic at ordinary states
-    safe_step: float = np.inf  # and below this, at the extreme ones too
-    precision: float = 2.0**-52
-    has_memory: bool = False  # a long run may then differ from the short windows
-    plot: Plot | None = None
-
-    @property
-    def single_precision(self) -> bool:
-        return self.precision > 1e-10
-
-    @property
-    def may_miss_small_faults(self) -> bool:
-        return bool(self.caveat) or self.has_memory or self.single_precision
-
-
 def probe_count(sde: SDE, restart: bool, paths: int | None) -> int:
     count = min(_MOST_PROBES, _BUDGET // (sde.d * sde.m**2))
     if restart:  # one call per probe, so a slow solver gets fewer
@@ -61,45 +35,53 @@ def probe_count(sde: SDE, restart: bool, paths: int | None) -> int:
     return count
 
 
-def examine(
-    sde: SDE, scheme: Step | Solver, expected: float, seed: int, paths: int | None
-) -> Local:
-    restart = isinstance(scheme, Solver) or premises.has_memory(sde, scheme, seed)
-    count = probe_count(sde, restart, paths)
+def _caveat(clause: str) -> LocalFinding:
+    return LocalFinding(clause=clause, regime=Regime(safe_step=0))
+
+
+def examine(trial: Trial, expected: float) -> LocalFinding:
+    sde, scheme, seed = trial.sde, trial.subject, trial.seed_for("local")
+    restart = premises.has_memory(sde, scheme, seed)
+    count = probe_count(sde, restart, trial.paths)
     if count < 4:
-        return Local(caveat="the system is too large for the local test", safe_step=0)
+        return _caveat("the system is too large for the local test")
     try:
         at_start = restart and not premises.restarts_midway(sde, scheme, seed)
         probes = visit(sde, count, seed, at_start)
         if len(probes.t) < 2 or len(probes.tiny_steps()) < 6:
-            return Local(caveat="the local test found no room to probe", safe_step=0)
+            return _caveat("the local test found no room to probe")
         rng, order = np.random.default_rng(seed), min(expected, HIGHEST_ORDER)
-        with_areas = order > 1 or subjects.needs_areas(scheme)
+        with_areas = order > 1 or scheme.levy_area
         nodes = Nodes.draw(_WINDOW, sde.m, with_areas, rng)
         whole = Windows.measure(scheme, restart, probes, nodes, probes.tiny_steps())
-        return replace(_judge(scheme, restart, whole, expected, rng), has_memory=restart)
+        return _judge(scheme, restart, whole, expected, rng)
     except Exception as error:
         if not restart:
             raise
         # The ladder will raise it again, unless only short windows trouble this solver.
-        return Local(caveat=f"the solver cannot run a few tiny steps ({error!r:.120})", safe_step=0)
+        return _caveat(f"the solver cannot run a few tiny steps ({error!r:.120})")
 
 
 def _judge(
-    scheme: Step | Solver, restart: bool, whole: Windows, expected: float, rng: np.random.Generator
-) -> Local:
+    scheme: Subject, restart: bool, whole: Windows, expected: float, rng: np.random.Generator
+) -> LocalFinding:
     order, precision, probes = min(expected, HIGHEST_ORDER), whole.precision, whole.probes
     lost = np.isinf(whole.errors[-4:]).any(axis=(1, 3)).all(axis=0)
     if lost.sum() >= 2:
         k = int(lost.argmax())
-        return Local(
-            defect=f"It returns NaN or infinity however small the step, as from x = "
-            f"{np.round(probes.x[:, k], 4).tolist()} at t = {probes.t[k]:.4g}."
+        return LocalFinding(
+            stance=Stance.REFUTES,
+            reason=f"It returns NaN or infinity however small the step, as from x = "
+            f"{np.round(probes.x[:, k], 4).tolist()} at t = {probes.t[k]:.4g}.",
         )
     rounding = whole.floors(precision)["odd"]
     rms_order = limiting_rate(whole.rms, rounding)
     mean_order = limiting_rate(whole.parts["mean"], np.maximum(rounding, whole.floors(0)["mean"]))
-    local = Local(rms_order, mean_order, plot=_plot(whole))
+    notes = []
+    if np.isfinite(rms_order):
+        mean = f"h^{mean_order:.2f}" if np.isfinite(mean_order) else "too small to see"
+        notes.append(f"Local errors: RMS h^{rms_order:.2f}, mean {mean}.")
+    local = LocalFinding(orders=(rms_order, mean_order), plots=[_plot(whole)], notes=notes)
 
     if defect := whole.defect(order, precision):
         if defect.rate < _FLAT:
@@ -113,16 +95,18 @@ def _judge(
             and not _averages_out(scheme, restart, gained, lasting)
         ):
             cause = diagnose(gained, lasting)
-            return replace(local, defect=_explain(lasting, expected, cause), diagnosis=cause)
+            reason = _explain(lasting, expected, cause)
+            return replace(local, stance=Stance.REFUTES, reason=reason, cause=cause)
         if defect.rate < order - SHORTFALL:
             return replace(
                 local,
-                defect=f"Its local error falls like h^{defect.rate:.2f}. That does not grow with "
+                stance=Stance.REFUTES,
+                reason=f"Its local error falls like h^{defect.rate:.2f}. That does not grow with "
                 f"more steps, but even an error made once must be O(h^{expected:g}).",
             )
         if lasting:
             caveat = "its local errors are too large for the theorem, but do not add up"
-            return replace(local, caveat=caveat)
+            return replace(local, clause=caveat)
 
     errors, size = np.linalg.norm(whole.rms, axis=1), np.linalg.norm(whole.state_size, axis=1)
     floor = np.linalg.norm(whole.floors(precision)["mean"], axis=1)
@@ -130,18 +114,25 @@ def _judge(
     known = ~np.isnan(errors[len(errors) // 2 :]).any(axis=0)
     required = order if defect else order + 0.5  # a start-up error falls more slowly
     settled = settled_steps(whole.h, np.nan_to_num(errors, posinf=np.inf), floor, size, required)
+    typical = float(np.quantile(settled[probes.ordinary], 0.5, method="higher"))
+    local = replace(
+        local, regime=Regime(typical, float(settled[known].min(initial=np.inf)), precision)
+    )
+    if precision > 1e-10:
+        notes.append(f"Its arithmetic is good to about {precision:.0e}, which hides small faults.")
+    if expected > order:
+        return replace(local, clause=f"the local test stops at order {HIGHEST_ORDER}")
     return replace(
         local,
-        caveat=f"the local test stops at order {HIGHEST_ORDER}" if expected > order else None,
-        typical_step=float(np.quantile(settled[probes.ordinary], 0.5, method="higher")),
-        safe_step=float(settled[known].min(initial=np.inf)),
-        precision=precision,
+        stance=Stance.SUPPORTS,
+        clause=f"the local errors are as small as order {expected:g} needs",
+        covers_small_faults=not restart and precision <= 1e-10,
     )
 
 
 def _judge_flat(
-    local: Local, scheme: Step | Solver, restart: bool, whole: Windows, defect: Defect
-) -> Local:
+    local: LocalFinding, scheme: Subject, restart: bool, whole: Windows, defect: Defect
+) -> LocalFinding:
     """An error that ignores h is a fault, or a scheme tied to its own problem: the ladder tells.
 
     Projecting on the sphere through x0 is right, though it moves a probe that lies just off it.
@@ -152,14 +143,21 @@ def _judge_flat(
         after = probes.run(scheme, restart, 1e-200, still, None)[..., 0]
         if defect.part == "mean" and np.allclose(after, probes.x, rtol=1e-9, atol=0):
             # A projection on a growing ball, which even the smallest step has not outgrown.
-            return replace(local, caveat=caveat, typical_step=whole.h[-1], safe_step=whole.h[-1])
+            return replace(local, clause=caveat, regime=Regime(whole.h[-1], whole.h[-1]))
     # A solver that hard-codes its x0 or T misses every window, whatever else is wrong with it.
     cause = None if restart and defect.part == "mean" else diagnose(whole, defect)
-    return replace(local, caveat=caveat, diagnosis=cause, suspicion=sentence(cause or caveat))
+    return replace(
+        local,
+        stance=Stance.DOUBTS,
+        clause=caveat,
+        cause=cause,
+        reason=f"{sentence(cause or caveat)} The ladder confirms it: the error does not fall.",
+        confirmed_by=(Trend.STALLS,),
+    )
 
 
 def _adds_up(
-    scheme: Step | Solver, restart: bool, seen: Windows, defect: Defect, rng: np.random.Generator
+    scheme: Subject, restart: bool, seen: Windows, defect: Defect, rng: np.random.Generator
 ) -> bool:
     """Whether five times the steps bring the growth of a sum: fivefold in mean, else √5."""
     probes, level = seen.probes[defect.probes[:3]], max(defect.level - 1, 0)
@@ -172,7 +170,7 @@ def _adds_up(
     return not np.median(sizes[1] / sizes[0]) < (2.5 if defect.part == "mean" else 1.5)
 
 
-def _averages_out(scheme: Step | Solver, restart: bool, seen: Windows, defect: Defect) -> bool:
+def _averages_out(scheme: Subject, restart: bool, seen: Windows, defect: Defect) -> bool:
     """Whether a mean error is only a random draw that the scheme shares among its paths."""
     if defect.part != "mean":
         return False

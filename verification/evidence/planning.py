@@ -4,14 +4,13 @@ The pilots use paths of their own, so the choosing does not bias the run that is
 """
 
 from collections.abc import Sequence
-from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from verification.context import derive_seed, scaled_paths
+from verification.evidence.finding import Regime, Trial
 from verification.evidence.ladder import FITTED_LEVELS, NEGLIGIBLE, STALLED, Ladder
-from verification.evidence.local import Local
 from verification.evidence.study import Study
 
 FIRST_LADDER = tuple(2**k for k in range(3, 10))
@@ -26,16 +25,21 @@ _REFERENCE_BUDGET = {"compiled": 8e8, "numpy": 8e7}
 _SCHEME_BUDGET = 4e7
 
 
-def plan(
-    study: Study,
-    p: float,
-    expected: float,
-    local: Local,
-    fixed_steps: bool,
-    fixed_paths: bool,
-    executor: Executor | None,
-) -> Study:
+@dataclass(frozen=True)
+class Aim:
+    """What a ladder is to show, and what is known beforehand."""
+
+    order: float
+    p: float
+    regime: Regime
+    natural_slope: float  # a steeper ladder is not yet in its asymptotic range
+    decided: bool = False  # the verdict is known, so the ladder need only give its slope
+    suspected: bool = False  # a ladder that stalls would settle it
+
+
+def plan(trial: Trial, study: Study, aim: Aim) -> Study:
     """`study` with whatever the caller left open filled in."""
+    fixed_steps, fixed_paths = trial.steps is not None, trial.paths is not None
     if fixed_steps and fixed_paths and study.reference.scheme is None:
         return study
     paths = min(study.paths, _PILOT_PATHS) if fixed_paths else _PILOT_PATHS
@@ -48,12 +52,14 @@ def plan(
         extrapolate=False,
     )
     while True:
-        ladder = Ladder(pilot, pilot.measure(executor), p, 0, not fixed_steps, local.precision)
-        if fixed_steps or not _needs_finer_steps(ladder, expected, local):
+        ladder = Ladder(
+            pilot, pilot.measure(trial.executor), aim.p, 0, not fixed_steps, aim.regime.precision
+        )
+        if fixed_steps or not _needs_finer_steps(ladder, aim):
             break
         pilot = replace(pilot, steps=finer(pilot.steps))
 
-    paths = study.paths if fixed_paths else _enough_paths(ladder, local)
+    paths = study.paths if fixed_paths else _enough_paths(ladder, aim)
     errors, steps = ladder.errors.values, list(pilot.steps)
     budget = _REFERENCE_BUDGET[study.reference.engine] / (study.sde.d + study.sde.m)
     fewest = paths if fixed_paths else _PILOT_PATHS
@@ -92,33 +98,33 @@ def finer(steps: Sequence[int]) -> list[int]:
     return [4 * n for n in steps[-FITTED_LEVELS - 1 :]]
 
 
-def finer_steps_may_help(ladder: Ladder, local: Local) -> bool:
+def finer_steps_may_help(ladder: Ladder, aim: Aim) -> bool:
     duration = ladder.study.sde.T - ladder.study.sde.t0
-    within_reach = ladder.steps[-1] < FINEST and duration / local.typical_step <= FINEST / 2
-    return within_reach and not local.defect
+    within_reach = ladder.steps[-1] < FINEST and duration / aim.regime.typical_step <= FINEST / 2
+    return within_reach and not aim.decided
 
 
-def _needs_finer_steps(ladder: Ladder, expected: float, local: Local) -> bool:
-    if not finer_steps_may_help(ladder, local):
+def _needs_finer_steps(ladder: Ladder, aim: Aim) -> bool:
+    if not finer_steps_may_help(ladder, aim):
         return False
     if ladder.errors.values[-1] > STALLED * ladder.changes.values[-1]:
         return False
-    if ladder.h[-3] > local.typical_step or ladder.nonfinite[-FITTED_LEVELS:].any():
+    if ladder.h[-3] > aim.regime.typical_step or ladder.nonfinite[-FITTED_LEVELS:].any():
         return True
     if ladder.reaches_floor:
         return False
     slope = ladder.slope().value
-    if local.suspicion and not slope > 0.25:
+    if aim.suspected and not slope > 0.25:
         return False
     # A slope well above the claim is pre-asymptotic too, if it is flattening or implausibly steep.
-    plausible = min(ladder.slope(3).value + 0.05, max(local.rms_order - 0.5, 1) + 0.2)
-    if slope > max(expected + 0.05, plausible) and ladder.steps[-1] == FIRST_LADDER[-1]:
+    plausible = min(ladder.slope(3).value + 0.05, aim.natural_slope + 0.2)
+    if slope > max(aim.order + 0.05, plausible) and ladder.steps[-1] == FIRST_LADDER[-1]:
         return True
-    return not ladder.slope(4).value > expected - 0.1
+    return not ladder.slope(4).value > aim.order - 0.1
 
 
-def _enough_paths(ladder: Ladder, local: Local) -> int:
-    if local.defect:  # the verdict is known; the ladder only has to show the headline slope
+def _enough_paths(ladder: Ladder, aim: Aim) -> int:
+    if aim.decided:  # the verdict is known; the ladder only has to show the headline slope
         return _FEWEST_PATHS
     wanted = ladder.study.paths * (np.nan_to_num(ladder.slope().error) / _WANTED_ERROR) ** 2
     most = min(_MOST_PATHS, _SCHEME_BUDGET / (ladder.steps[-1] * ladder.study.sde.d))

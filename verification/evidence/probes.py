@@ -6,11 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from integrators import SDE, BrownianPaths, solve
-from integrators.internal import Array, Step, read_state, second_order_terms
-from verification import subjects
+from integrators.internal import Array, second_order_terms
 from verification.evidence.reference import trusted_scheme
 from verification.statistics.tilting import window_tilts
-from verification.subjects import Solver
+from verification.subjects import Subject
 
 _STEPS, _PATHS = 256, 256
 
@@ -46,26 +45,23 @@ class Probes:
         h = unit * 4.0 ** -np.arange(3, 19)
         return h[h >= 4 * np.spacing(max(abs(self.sde.t0), abs(self.sde.T)))]
 
-    def run(
-        self, scheme: Step | Solver, restart: bool, h: float, dW: Array, H: Array | None
-    ) -> Array:
+    def run(self, scheme: Subject, restart: bool, h: float, dW: Array, H: Array | None) -> Array:
         """The states after the steps `dW`, `(steps, m, nodes)`: shape `(d, probes, nodes)`.
 
         With `restart` the scheme gets each window as a problem of its own, as a solver must.
         """
         sde, nodes = self.sde, dW.shape[2]
         out = np.empty((*self.x.shape, nodes))
-        if restart or isinstance(scheme, Solver):
+        if restart:
             for k, t in enumerate(self.t):
                 window = sde.restarted(self.x[:, k], t, t + len(dW) * h)
-                out[:, k] = subjects.run(window, scheme, dW, H).final
+                out[:, k] = scheme.run(window, dW, H).final
             return out
         for t in np.unique(self.t):
             here = self.t == t
             x = np.repeat(self.x[:, here], nodes, axis=1)
             for k, increment in enumerate(np.tile(dW, here.sum())):
-                moved = scheme(sde, float(t + k * h), x, h, increment)
-                x = read_state(moved, x.shape, "the step function")
+                x = scheme.step(sde, float(t + k * h), x, h, increment)
             out[:, here] = x.reshape(sde.d, -1, nodes)
         return out
 

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from integrators import SDE, BrownianPaths
-from integrators.internal import Array, Step
-from verification import subjects
+from integrators.internal import Array
 from verification.executors import map_chunks
 from verification.statistics.estimates import Estimate, log_sum_exp
 from verification.statistics.tilting import hunting_tilts
-from verification.subjects import Solver
+from verification.subjects import Subject
 
 LARGEST_LOG = float(np.log(np.finfo(float).max))
 HUGE_LOG = 50 * float(np.log(10))
@@ -79,7 +78,7 @@ class Level:
 @dataclass(frozen=True)
 class Hunt:
     sde: SDE
-    scheme: Step | Solver
+    scheme: Subject
     p: float
     of: Observable | None
     paths: int
@@ -102,9 +101,7 @@ class Hunt:
             np.sqrt(max(1 / carrying - 1 / self.paths, 0)) / self.p,
             max(carrying, 2),
         )
-        blown = np.flatnonzero(
-            peak >= (HUGE_LOG if subjects.has_trajectory(self.scheme) else LARGEST_LOG)
-        )
+        blown = np.flatnonzero(peak >= (HUGE_LOG if self.scheme.shows_trajectory else LARGEST_LOG))
         blown = blown[np.argsort(-log_weights[blown])][:_CANDIDATES]
         witnesses = [self._witness(noise, int(path)) for path in blown]
         return Level(steps, log_norm, sum(lost), witnesses)
@@ -112,17 +109,17 @@ class Hunt:
     def _chunk(self, noise: BrownianPaths, chunk: slice) -> tuple[Array, Array, Array, Array, int]:
         sde = self.sde.for_paths(chunk)
         dW, log_weights, _ = hunting_tilts(noise.steps, sde.m).sample(noise, chunk)
-        if subjects.has_trajectory(self.scheme):
-            run = subjects.run(sde, self.scheme, dW, trajectory=True, interpolate=self.interpolate)
+        if self.scheme.shows_trajectory:
+            run = self.scheme.run(sde, dW, trajectory=True, interpolate=self.interpolate)
             times, states = run.times, run.trajectory
         else:
             # Pushed paths take many adaptive steps, which repays a compile.
-            engine = subjects.choose_engine(sde, self.scheme, "auto")[0]
+            engine = self.scheme.engine(sde, "auto").name
             times = np.array([sde.t0, sde.T])
             states = np.array(
                 [
                     sde.initial_states(len(log_weights)),
-                    subjects.run(sde, self.scheme, dW, engine=engine).final,
+                    self.scheme.run(sde, dW, engine=engine).final,
                 ]
             )
         assert times is not None
@@ -148,15 +145,15 @@ class Hunt:
         sde, h = self.sde.for_paths(chunk), noise.duration / noise.steps
         dW, log_weights, _ = hunting_tilts(noise.steps, sde.m).sample(noise, chunk)
         x0 = sde.initial_states(1)
-        if not isinstance(self.scheme, Solver):
-            run = subjects.run(sde, self.scheme, dW, trajectory=True, interpolate=self.interpolate)
+        if self.scheme.takes_one_step:
+            run = self.scheme.run(sde, dW, trajectory=True, interpolate=self.interpolate)
             assert run.trajectory is not None
             states = list(run.trajectory)
         else:  # a solver shows only where it ends, so end it after each of the first steps
             states = [x0]
             while len(states) <= min(len(dW), 256) and np.isfinite(states[-1]).all():
                 part = sde.restarted(x0[:, 0], sde.t0, sde.t0 + len(states) * h)
-                states.append(subjects.run(part, self.scheme, dW[: len(states)]).final)
+                states.append(self.scheme.run(part, dW[: len(states)]).final)
             if not np.isfinite(states[-1]).all():
                 states += [states[-1]] * (len(dW) + 1 - len(states))
         log_likelihood = -float((dW**2 / h + np.log(2 * np.pi * h)).sum()) / 2

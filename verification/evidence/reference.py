@@ -19,7 +19,7 @@ from integrators.internal import (
     combine,
     stack,
 )
-from verification.subjects import choose_engine
+from verification.subjects import BuiltIn
 
 _ANY_NOISE = dict.fromkeys(CLASSES, 0.5)
 
@@ -112,8 +112,9 @@ def choose_reference(sde: SDE, engine: str, use_closed_form: bool = True) -> Ref
     if form is not None:
         carrier, scheme = _quadrature(sde, form)
         order = 0.5 if form.noise_integrand else 1.0
-        engine = choose_engine(carrier, scheme, engine)[0]
+        engine = BuiltIn(scheme).engine(carrier, engine).name
         return Reference("the closed form", order, form, scheme, carrier, engine)
     scheme = trusted_scheme(sde)
     order = 0.5 if sde.noise_class == "noncommutative" else 1.0
-    return Reference(scheme.name, order, None, scheme, None, choose_engine(sde, scheme, engine)[0])
+    engine = BuiltIn(scheme).engine(sde, engine).name
+    return Reference(scheme.name, order, None, scheme, None, engine)

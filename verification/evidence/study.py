@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from integrators import SDE, BrownianPaths
-from integrators.internal import Array, Run, Scheme, Step, require_memory, whole_number
-from verification import subjects
+from integrators.internal import Array, Run, require_memory, whole_number
 from verification.context import derive_seed
 from verification.evidence.areas import areas_of, coarsen_areas
 from verification.evidence.reference import Reference
 from verification.executors import map_chunks
 from verification.statistics.tilting import window_tilts
-from verification.subjects import Solver
+from verification.subjects import Subject
 
 _CHUNK_FLOATS = 2**22
 _INTERPOLATED = 4  # points per finest step at which an interpolant is measured
@@ -67,7 +66,7 @@ class Study:
     """
 
     sde: SDE
-    schemes: Sequence[Step | Solver]
+    schemes: Sequence[Subject]
     engines: Sequence[str]
     steps: Sequence[int]
     paths: int
@@ -81,7 +80,7 @@ class Study:
 
     @property
     def grid(self) -> int:
-        interpolated = self.supremum and any(map(_interpolates, self.schemes))
+        interpolated = self.supremum and any(s.interpolates for s in self.schemes)
         return math.lcm(*self.steps) * (_INTERPOLATED if interpolated else 1)
 
     @property
@@ -120,7 +119,7 @@ class Study:
         fine, points = noise.at(self.reference_steps), self.grid if self.supremum else 1
         truths, own_error = self._references(sde, fine, points)
         H = None
-        if any(map(subjects.needs_areas, self.schemes)):
+        if any(scheme.levy_area for scheme in self.schemes):
             spare = self._noise(derive_seed(self.seed, "areas"))[chunk].increments()
             H = areas_of(fine, self.grid, spare)
 
@@ -161,29 +160,25 @@ class Study:
     def _run(
         self,
         sde: SDE,
-        scheme: Step | Solver,
+        scheme: Subject,
         engine: str,
         noise: BrownianPaths,
         steps: int,
         areas: Array | None,
     ) -> Run:
-        if subjects.is_adaptive(scheme):
+        if scheme.is_adaptive:
             cells = self.grid
             while cells < _ADAPTIVE_CELLS * steps and (
                 cells < self.reference_steps or self.reference.scheme is None
             ):
                 cells *= 2
-            return subjects.run(sde, scheme, noise.at(cells), steps=steps, engine=engine)
-        if self.supremum and _interpolates(scheme):
-            return subjects.run(sde, scheme, noise, interpolate=self.grid // steps)
+            return scheme.run(sde, noise.at(cells), steps=steps, engine=engine)
+        if self.supremum and scheme.interpolates:
+            return scheme.run(sde, noise, interpolate=self.grid // steps)
         dW = noise.at(steps)
-        return subjects.run(sde, scheme, dW, areas, trajectory=self.supremum, engine=engine)
+        return scheme.run(sde, dW, areas, trajectory=self.supremum, engine=engine)
 
     def _distance(self, states: Array, truth: Array) -> Array:
         if self.observe is not None:
             return self.observe(states[-1]) - self.observe(truth[-1])
         return self.sde.norm((states - truth).swapaxes(0, 1)).max(axis=0)
-
-
-def _interpolates(scheme: Step | Solver) -> bool:
-    return isinstance(scheme, Scheme) and scheme.has_interpolant

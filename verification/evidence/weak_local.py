@@ -5,30 +5,21 @@ They are found by quadrature, so a scheme need only have the right law, not the 
 
 import itertools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri
 
-from integrators import SDE
-from integrators.internal import Array, Step
+from integrators.internal import Array
 from verification.evidence import premises
 from verification.evidence.decay import find_defect, limiting_rate
+from verification.evidence.finding import LocalFinding, Stance, Trial
 from verification.evidence.probes import Probes, visit
 from verification.evidence.short_time import weak_steps
 from verification.evidence.windows import DRIFT_RESOLUTION, SECOND_ORDER_RESOLUTION
-from verification.subjects import Solver
 
 HIGHEST_ORDER = 2.0
 _MOST_NOISES = 3
 _CELLS = {1: (12, 60), 2: (6, 12), 3: (6, 8)}  # of the rule, and of a second one that checks it
-
-
-@dataclass(frozen=True)
-class WeakLocal:
-    order: float = np.nan
-    defect: str | None = None
-    caveat: str | None = None
 
 
 def cell_rule(cells: int, m: int) -> tuple[Array, Array]:
@@ -69,10 +60,13 @@ def _true_moments(probes: Probes, h: float, directions: Array, degree: int) -> A
     return np.mean([_moments(move, weights, directions, degree) for move in moves], axis=0)
 
 
-def examine_weakly(sde: SDE, scheme: Step | Solver, expected: float, seed: int) -> WeakLocal:
+def examine_weakly(trial: Trial, expected: float) -> LocalFinding:
+    sde, scheme, seed = trial.sde, trial.subject, trial.seed_for("local")
     if sde.m > _MOST_NOISES or sde.d > 16:
-        return WeakLocal(caveat=f"quadrature needs at most {_MOST_NOISES} noises and 16 components")
-    restart = isinstance(scheme, Solver) or premises.has_memory(sde, scheme, seed)
+        return LocalFinding(
+            clause=f"quadrature needs at most {_MOST_NOISES} noises and 16 components"
+        )
+    restart = premises.has_memory(sde, scheme, seed)
     at_start = restart and not premises.restarts_midway(sde, scheme, seed)
     probes = visit(sde, 8 if restart or sde.m > 2 else 24, seed, at_start)
     order = min(expected, HIGHEST_ORDER)
@@ -116,16 +110,23 @@ def examine_weakly(sde: SDE, scheme: Step | Solver, expected: float, seed: int) 
         if defect is None:
             continue
         if restart and defect.rate > 1.25:
-            return WeakLocal(found, caveat="a solver's first step need not be like its others")
+            return LocalFinding(
+                orders=(np.nan, found + 1),
+                clause="a solver's first step need not be like its others",
+            )
         name = ("mean", "second moment")[k] if k < 2 else f"moment of degree {k + 1}"
-        return WeakLocal(
-            defect.rate - 1,
-            f"The {name} of one step is off by a term in h^{defect.rate:.2f}; "
+        return LocalFinding(
+            stance=Stance.REFUTES,
+            orders=(np.nan, defect.rate),
+            reason=f"The {name} of one step is off by a term in h^{defect.rate:.2f}; "
             f"weak order {expected:g} needs h^{order + 1:g}.",
         )
     # Noise of the scheme's own would hide any defect of order h in the variance.
     if np.median(doubts[-1, 1] / (sizes[-1] * noise**2 + 1e-300)) > 2e-3:
-        return WeakLocal(caveat="quadrature cannot follow noise that the scheme makes itself")
+        return LocalFinding(clause="quadrature cannot follow noise that the scheme makes itself")
     if expected > order:
-        return WeakLocal(found, caveat=f"the local test stops at order {HIGHEST_ORDER:g}")
-    return WeakLocal(found)
+        return LocalFinding(
+            orders=(np.nan, found + 1), clause=f"the local test stops at order {HIGHEST_ORDER:g}"
+        )
+    clause = f"the moments of one step are as accurate as weak order {expected:g} needs"
+    return LocalFinding(stance=Stance.SUPPORTS, orders=(np.nan, found + 1), clause=clause)

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy.special import stdtrit
 
-from integrators.internal import Array, Step
+from integrators.internal import Array
 from verification.evidence.decay import Defect, find_defect
 from verification.evidence.probes import Probes, quadrature_nodes
 from verification.evidence.short_time import strong_step
-from verification.subjects import Solver
+from verification.subjects import Subject
 
 _GROUPS = 5
 _FAR_NODE = 4.2  # one more pair of nodes lies this far out, to meet any clipping of increments
@@ -54,7 +54,7 @@ class Windows:
 
     @staticmethod
     def measure(
-        scheme: Step | Solver, restart: bool, probes: Probes, nodes: Nodes, sizes: Array
+        scheme: Subject, restart: bool, probes: Probes, nodes: Nodes, sizes: Array
     ) -> "Windows":
         count, repeats = nodes.xi.shape[2], len(probes.t)
         errors = np.empty((len(sizes), *probes.x.shape, count))

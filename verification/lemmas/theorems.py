@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from integrators import SemilinearSDE
-from integrators.internal import Rng, Step, whole_number
+from integrators.internal import Rng, whole_number
 from verification import subjects
 from verification.checks.moment_bound import bound_moments
-from verification.checks.strong_order import read_paths, strong_order
+from verification.checks.strong_order import strong_order
 from verification.context import derive_seed, recorded, resolve_seed
 from verification.evidence.derivatives import hessian, jacobian
 from verification.evidence.rare_events import Hunt, Observable
@@ -20,7 +20,7 @@ from verification.lemmas.evidence import (
     require_paper_form,
 )
 from verification.results import Plot, Result
-from verification.subjects import SchemeLike, Solver
+from verification.subjects import SchemeLike, Subject, read_paths
 
 _PATHS = 8192
 _LADDER = (32, 64, 128, 256, 512)
@@ -30,7 +30,7 @@ def _bounded(
     name: str,
     statement: str,
     sde: SemilinearSDE,
-    scheme: Step | Solver,
+    scheme: Subject,
     quantities: Mapping[str, tuple[Observable | None, int]],
     p: Powers,
     paths: int | None,
@@ -63,7 +63,7 @@ def theorem_1(
 ) -> Result:
     """Every moment of the tamed scheme is bounded, uniformly in n and N."""
     subject = subjects.read_subject(sde, scheme)
-    statement = f"The moments of {subjects.name_of(subject)} are bounded, uniformly in n and N."
+    statement = f"The moments of {subject.name} are bounded, uniformly in n and N."
     return _bounded("theorem-1", statement, sde, subject, {"Y": (None, 1)}, p, paths, rng)
 
 
@@ -75,7 +75,9 @@ def lemma_6(
     require_paper_form(sde)
     quantities = {"X": (None, 1), "F(X)": (sde.F, 1)}
     statement = "The moments of the solution X and of F(X) are bounded over [0, T]."
-    return _bounded("lemma-6", statement, sde, trusted_scheme(sde), quantities, p, paths, rng)
+    return _bounded(
+        "lemma-6", statement, sde, subjects.BuiltIn(trusted_scheme(sde)), quantities, p, paths, rng
+    )
 
 
 @recorded

@@ -8,19 +8,21 @@ from threadpoolctl import threadpool_limits
 from integrators import get_scheme
 from integrators.internal import thread_count
 from verification.checks.order_result import OrderResult, strong_result
-from verification.checks.weighing import judge
-from verification.checks.work_precision import WorkPrecision, common_engine, weigh
+from verification.checks.weighing import weigh
+from verification.checks.work_precision import WorkPrecision, add_costs, common_engine
 from verification.context import derive_seed
+from verification.evidence.finding import LocalFinding, Trial
 from verification.evidence.ladder import Ladder
-from verification.evidence.local import Local, examine
+from verification.evidence.local import examine
 from verification.evidence.reference import choose_reference
+from verification.evidence.slopes import read_slopes
 from verification.evidence.study import Measurements, Study
 from verification.paper.entries import Sheet
 from verification.paper.figures import Figure
 from verification.paper.statements import Measured
 from verification.results import Result, Verdict, slope_guide
 from verification.statistics.estimates import FALSE_ALARM
-from verification.subjects import claimed_order
+from verification.subjects import as_subject
 
 _MORE_PATHS = (3, 12)
 _AMPLE_REFINEMENT = 128  # from here on, the reference's bias is not worth a further run
@@ -38,13 +40,12 @@ def _measure(study: Study, sheet: Sheet) -> Measurements:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _judged(study: Study, measured: Measurements, k: int, local: Local) -> OrderResult:
+def _judged(study: Study, measured: Measurements, k: int, local: LocalFinding) -> OrderResult:
     ladder = Ladder(study, measured, 2, k, automatic=True)
-    expected = claimed_order(study.schemes[k], study.sde, None)
+    expected = study.schemes[k].declared_order(study.sde)
     assert expected is not None
-    finding = judge(ladder, local, expected, FALSE_ALARM)
-    settings = {"steps": study.steps, "paths": study.paths}
-    return strong_result(ladder, local, expected, finding, study.seed, settings)
+    judgement = weigh(read_slopes(ladder, local.regime, expected, FALSE_ALARM), [local])
+    return strong_result(ladder, local, expected, judgement)
 
 
 def _order_checks(
@@ -58,7 +59,7 @@ def _order_checks(
     names = figure.schemes
     locals_ = {
         name: examine(
-            probed, scheme, get_scheme(name).order(probed), derive_seed(sheet.seed, name), None
+            Trial(probed, scheme, derive_seed(sheet.seed, name)), get_scheme(name).order(probed)
         )
         for name, scheme in zip(names, study.schemes, strict=True)
     }
@@ -73,7 +74,7 @@ def _order_checks(
         if undecided:
             again = replace(
                 study,
-                schemes=list(map(get_scheme, undecided)),
+                schemes=list(map(as_subject, undecided)),
                 engines=study.engines[: len(undecided)],
                 paths=factor * study.paths,
                 seed=derive_seed(study.seed, factor),
@@ -102,7 +103,7 @@ def _panels(figure: Figure, study: Study, costs: WorkPrecision, groups: int) -> 
 
 def run_figure(figure: Figure, sheet: Sheet) -> None:
     sde, size = figure.problem(), figure.size(sheet.full)
-    schemes = list(map(get_scheme, figure.schemes))
+    schemes = list(map(as_subject, figure.schemes))
     study = Study(
         sde,
         schemes,
@@ -117,7 +118,7 @@ def run_figure(figure: Figure, sheet: Sheet) -> None:
     )
     measured = _measure(study, sheet)
     orders = _order_checks(figure, sheet, study, measured)
-    costs = weigh(
+    costs = add_costs(
         {label: Ladder(study, measured, 2, k) for k, label in enumerate(figure.drawn)}, size.groups
     )
     sheet.finding(figure.title, _panels(figure, study, costs, size.groups))

@@ -5,9 +5,14 @@ from benchmarks import sample_schemes as s
 from benchmarks.catalogue import CURVED, PROBLEMS
 from integrators import SDE
 from verification import from_solver, strong_order
-from verification.evidence.limit import wrong_limit
+from verification.evidence import limit
+from verification.subjects import as_subject
 
 GBM = PROBLEMS["gbm"]
+
+
+def wrong_limit(sde, scheme, order, seed):
+    return limit.wrong_limit(sde, as_subject(scheme), order, seed)
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,10 @@ import pytest
 from benchmarks import sample_schemes as s
 from benchmarks.catalogue import CURVED, PROBLEMS
 from verification import from_solver
+from verification.evidence.finding import Stance, Trial
 from verification.evidence.local import examine
 from verification.evidence.premises import mixes_paths
+from verification.subjects import as_subject
 
 FORCED = PROBLEMS["forced"]
 
@@ -18,7 +20,7 @@ def on_a_coin_toss(seed):
 
 @pytest.mark.parametrize("scheme", [s.random_time(0, s.euler), on_a_coin_toss(0)])
 def test_randomness_of_its_own_is_not_taken_for_mixing(scheme):
-    assert [seed for seed in range(30) if mixes_paths(FORCED, scheme, seed)] == []
+    assert [seed for seed in range(30) if mixes_paths(FORCED, as_subject(scheme), seed)] == []
 
 
 def test_mixing_shows_through_that_randomness():
@@ -26,11 +28,16 @@ def test_mixing_shows_through_that_randomness():
         return s.euler(sde, t, x, h, dW) + 0.2 * h * (x.mean() - x)
 
     scheme = s.random_time(0, leaky)
-    assert all("independently" in mixes_paths(FORCED, scheme, seed) for seed in range(5))
+    assert all(
+        "independently" in mixes_paths(FORCED, as_subject(scheme), seed) for seed in range(5)
+    )
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_draw_shared_by_all_paths_is_not_taken_for_a_mean_error():
     for seed in range(20):
         scheme = s.roberts(seed)
-        assert examine(PROBLEMS[CURVED], scheme, 1, seed, None).defect is None
+        assert (
+            examine(Trial(PROBLEMS[CURVED], as_subject(scheme), seed), 1).stance
+            is not Stance.REFUTES
+        )

@@ -6,12 +6,12 @@ import pytest
 from benchmarks import true_errors
 from benchmarks.catalogue import PROBLEMS, RIGHT
 from benchmarks.coverage import slope
-from integrators import get_scheme
 from verification import strong_order, weak_order
 from verification.evidence.ladder import Ladder
 from verification.evidence.reference import choose_reference
 from verification.evidence.study import Measurements, Study
 from verification.statistics.estimates import combine_powers, lp_norms
+from verification.subjects import as_subject
 
 GBM = PROBLEMS["gbm_without_closed_form"]
 STEPS = np.array([16, 32, 64])
@@ -23,7 +23,7 @@ def covers(interval, errors):
 
 def test_the_interval_misses_the_true_slope_unless_the_reference_is_extrapolated():
     reference = choose_reference(GBM, "auto")
-    plain = Study(GBM, [get_scheme("milstein")], ["numpy"], STEPS, 60_000, 0, reference, 8)
+    plain = Study(GBM, [as_subject("milstein")], ["numpy"], STEPS, 60_000, 0, reference, 8)
     for study in (plain, replace(plain, extrapolate=True)):
         interval = Ladder(study, study.measure(), 2).slope().interval(0.9999)
         assert covers(interval, true_errors.milstein_on_gbm(STEPS)) == study.extrapolate

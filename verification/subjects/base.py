@@ -1,0 +1,84 @@
+"""What every subject can say of itself. Nothing outside this folder asks for its type."""
+
+import inspect
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from integrators import SDE, BrownianPaths
+from integrators.internal import Array, Run
+from verification.subjects.claims import Claim, order_for
+
+
+class Engine(NamedTuple):
+    """What runs a subject, and why if that is not compiled code."""
+
+    name: str
+    fallback: str | None = None
+
+
+class Subject(ABC):
+    """Every subject runs on given noise. The flags say what else it can do, or needs."""
+
+    name: str
+    order: Claim | None = None
+    paths: int | None = None  # a default, for one that is slow
+
+    is_ours = False  # so it has no state, treats paths apart and costs the same at every step
+    takes_one_step = False
+    shows_trajectory = False
+    interpolates = False
+    is_adaptive = False
+    levy_area = False  # it needs the space-time area H
+    wants_full_areas = False  # it would use the areas between noises, which are not supplied
+
+    @abstractmethod
+    def run(
+        self, sde: SDE, dW: Array | BrownianPaths, H: Array | None = None, **options: Any
+    ) -> Run:
+        """One run from sde.x0 over [t0, T]. `options` are those of `solve`, where they apply."""
+
+    def step(self, sde: SDE, t: float, x: Array, h: float, dW: Array) -> Array:
+        raise NotImplementedError(f"{self.name} cannot take a single step")
+
+    def engine(self, sde: SDE, wanted: str) -> Engine:
+        return Engine("numpy", "a user's scheme runs exactly as written")
+
+    def require_suitable(self, sde: SDE) -> None:  # noqa: B027
+        """Raises ValueError if it cannot be run on this problem."""
+
+    def takes_noise_of(self, sde: SDE) -> bool:
+        return True
+
+    def declared_order(self, sde: SDE) -> float | None:
+        return None if self.order is None else order_for(self.order, sde)
+
+    @property
+    def declares_order(self) -> bool:
+        return self.order is not None
+
+    def claimed_order(self, sde: SDE, claim: Claim | None) -> float | None:
+        """The caller's claim for this problem, or its own; None if it leaves this noise out."""
+        if claim is None and not self.declares_order:
+            raise ValueError(f"say which order {self.name} claims, with expected=")
+        return self.declared_order(sde) if claim is None else order_for(claim, sde)
+
+
+def name_of(scheme: Any) -> str:
+    name = getattr(scheme, "name", None) or getattr(scheme, "__name__", type(scheme).__name__)
+    return "scheme" if name == "<lambda>" else str(name)
+
+
+def require_arguments(function: Any, names: tuple[str, ...], what: str, hint: str = "") -> None:
+    if not callable(function):
+        raise TypeError(f"{what} must be a function, got {function!r:.80}")
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # compiled callables may not tell
+        return
+    try:
+        signature.bind(*names)
+    except TypeError:
+        raise TypeError(
+            f"{what} must take ({', '.join(names)}), but {name_of(function)} takes "
+            f"({', '.join(signature.parameters)}){hint}"
+        ) from None
