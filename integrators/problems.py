@@ -1,4 +1,7 @@
-"""The paper's models. Defaults are the paper's, except those marked as our choice."""
+"""The paper's models, and the field's standard ones.
+
+Defaults in this file are the paper's, except those marked as our choice.
+"""
 
 import math
 
@@ -8,13 +11,29 @@ from numpy.typing import ArrayLike
 from integrators.equations import ClosedForm
 from integrators.inputs import Array, Time, positive_number, real_array, real_number
 from integrators.models.spde import reaction_diffusion
+from integrators.models.standard import (
+    cir,
+    double_well,
+    gbm,
+    heston,
+    langevin,
+    lorenz,
+    ornstein_uhlenbeck,
+)
 from integrators.semilinear import SemilinearSDE
 
 __all__ = [
+    "cir",
+    "double_well",
+    "gbm",
     "ginzburg_landau",
+    "heston",
     "hiv",
+    "langevin",
+    "lorenz",
     "lotka_volterra",
     "matrix_gbm",
+    "ornstein_uhlenbeck",
     "reaction_diffusion",
     "tumor_growth",
 ]
