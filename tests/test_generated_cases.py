@@ -240,6 +240,19 @@ def test_a_case_is_rebuilt_from_its_id(check, side):
         np.testing.assert_array_equal(final(first), final(second))
 
 
+def test_a_wrong_scheme_does_what_its_label_says():
+    cases = [build(name) for name in identifiers("strong", "wrong", 18)]
+    steps = [
+        case
+        for case in cases
+        if case.fault.kind == "terms"
+        and case.scheme != "single_precision"
+        and not hasattr(case.subject, "function")
+    ]
+    assert steps
+    assert max(map(validate.label_error, steps)) < 0.05
+
+
 def test_a_cut_run_has_its_share_of_each_side():
     parser = argparse.ArgumentParser()
     command.add_options(parser)

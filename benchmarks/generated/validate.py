@@ -1,6 +1,7 @@
 """Measures by plain simulation the strong order of each right scheme on each family.
 
-Run it as `python -m benchmarks.generated.validate [draws]`. It never calls the verifier.
+Run it as `python -m benchmarks.generated.validate [open|sealed|all]`.
+It never calls the verifier.
 """
 
 import math
@@ -8,8 +9,8 @@ import sys
 
 import numpy as np
 
-from benchmarks.generated.cases import FAMILIES
-from benchmarks.generated.model import Problem
+from benchmarks.generated.cases import GROUPS, Case
+from benchmarks.generated.model import Array, Problem
 from benchmarks.generated.schemes import SCHEMES, Scheme
 from benchmarks.generated.simulation import rms, walk
 
@@ -34,9 +35,40 @@ def strong_slopes(problem: Problem, schemes: list[Scheme], paths: int) -> list[f
     return [math.log(error(s, steps) / error(s, steps * _RATIO), _RATIO) for s in schemes]
 
 
-def main(draws: int) -> None:
+def label_error(case: Case, step: float = 1e-8) -> float:
+    """How far the drift and noise of one short step are from those of the case's label.
+
+    The gap is a share of the fault's size, and falls with `step`, a share of the horizon. The
+    case must be a step function that draws nothing itself.
+    """
+    fault, sde = case.fault, case.sde
+    assert fault is not None
+    c, h = fault.problem.terms, step * fault.problem.duration
+    moves = math.sqrt(sde.m * h) * np.eye(sde.m)
+
+    def ends(t: float, x: Array) -> Array:
+        """At increments that have the mean and covariance of Brownian ones: (2, d, m, paths)."""
+        ones = np.ones(x.shape[1])
+        steps = [
+            [case.subject(sde, t, x.copy(), h, np.outer(sign * move, ones)) - x for move in moves]
+            for sign in (1, -1)
+        ]
+        return np.swapaxes(steps, 1, 2)
+
+    up, down = fault.states.of(ends)
+    drift, noise = (up + down).mean(axis=1) / (2 * h), (up - down) / (2 * moves[0, 0])
+    speed = c.size[:, 0] / fault.problem.duration
+    spread = c.size[:, 0] / math.sqrt(fault.problem.duration)
+
+    def gap(f: Array, g: Array) -> float:
+        return max((rms(f - fault.wrong_f) / speed).max(), (rms(g - fault.wrong_g) / spread).max())
+
+    return gap(drift, noise) / gap(fault.f, fault.g)
+
+
+def main(group: str, draws: int = 3) -> None:
     print("| Family | least slope − claim | scheme | claim |\n|---|---|---|---|")
-    for name, family in FAMILIES.items():
+    for family in GROUPS[group]:
         margins = []
         for seed in range(draws):
             problem = Problem(family, np.random.default_rng(seed))
@@ -45,8 +77,8 @@ def main(draws: int) -> None:
                 claim = scheme.claim("strong", problem.model)
                 margins.append((slope - claim, scheme.name, claim))
         margin, worst, claim = min(margins)
-        print(f"| {name} | {margin:+.2f} | {worst} | {claim:g} |", flush=True)
+        print(f"| {family.__name__} | {margin:+.2f} | {worst} | {claim:g} |", flush=True)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 3)
+    main(sys.argv[1] if sys.argv[1:] else "open")
