@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from integrators.coefficients.noise import Structure, classify, combine, derivative
-from integrators.coefficients.reading import Coefficient, Function, stack
-from integrators.inputs import Array, Time, frozen, one_of, real_array, real_number
+from integrators.coefficients.reading import Coefficient, Function
+from integrators.coefficients.scalar import PathByPath
+from integrators.coefficients.values import as_state, stack
+from integrators.inputs import Array, Time, frozen, one_of, real_array, real_number, warn
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,14 @@ class ClosedForm:
     noise_integrand: Function | None = None
 
     def __call__(self, t: float, W: Array, x0: Array, integral: Array | None = None) -> Array:
-        value = stack(self.value(t, W, x0, integral))
+        def batch() -> Array:
+            return np.array(stack(self.value(t, W.copy(), x0.copy(), copy.copy(integral))))
+
+        try:
+            value = batch()
+        except Exception as error:
+            scalar = PathByPath("exact", self.value)
+            return scalar.instead(error, batch, x0.shape, (t, W, x0, integral))
         if value.shape != x0.shape and not (len(x0) == 1 and value.shape == x0.shape[1:]):
             raise ValueError(f"exact returned shape {value.shape}; it must return {x0.shape}")
         return value.reshape(x0.shape)
@@ -80,7 +89,10 @@ class SDE:
             raise ValueError(f"T must be later than t0, got T = {self.T} and t0 = {self.t0}")
 
     def _coefficient(self, name: str, function: Function, *shape: int | None) -> Coefficient:
-        return Coefficient(name, function, shape, self.x0, (self.t0, self.T))
+        coefficient = Coefficient(name, function, shape, self.x0, (self.t0, self.T))
+        for mistake in filter(None, (coefficient.swapped_arguments, coefficient.couples_paths)):
+            warn(mistake)
+        return coefficient
 
     def _read_jacobian(self, jacobian: Function | None) -> Coefficient | None:
         if jacobian is None:
@@ -166,10 +178,6 @@ class SDE:
             raise ValueError(f"x0 must have {self.d} components, got shape {other.x0.shape}")
         other.exact = None
         return other
-
-
-def as_state(x: ArrayLike) -> Array:
-    return x if isinstance(x, np.ndarray) else np.atleast_1d(np.asarray(x, dtype=float))
 
 
 def _read_exact(exact: Any, per_path: bool) -> ClosedForm | None:

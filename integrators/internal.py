@@ -2,11 +2,14 @@
 
 from integrators.brownian.paths import coarsen
 from integrators.coefficients.noise import CLASSES, combine, derivative, second_order_terms
-from integrators.coefficients.reading import Coefficient, stack
+from integrators.coefficients.notes import ModelNotes, model_notes
+from integrators.coefficients.reading import Coefficient
+from integrators.coefficients.values import stack
 from integrators.compiled.tracing import NotTraceableError, Program, Recorder
 from integrators.engines.planning import ENGINES
 from integrators.engines.stepping import Run, read_state
 from integrators.engines.threads import thread_count
+from integrators.engines.user_steps import adapt_step
 from integrators.inputs import (
     Array,
     Rng,
@@ -26,6 +29,7 @@ __all__ = [
     "SCHEMES",
     "Array",
     "Coefficient",
+    "ModelNotes",
     "NotTraceableError",
     "Program",
     "Recorder",
@@ -35,11 +39,13 @@ __all__ = [
     "Step",
     "Tame",
     "Time",
+    "adapt_step",
     "as_seed",
     "as_step",
     "coarsen",
     "combine",
     "derivative",
+    "model_notes",
     "one_of",
     "positive_number",
     "read_state",

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -75,6 +75,7 @@ class Scheme:
     rho: float | None = None
     options: Mapping[str, float] = field(default_factory=dict)
     needs: type[SDE] = field(default=SDE, repr=False)
+    path_by_path: ClassVar[bool] = False
 
     def __hash__(self) -> int:
         return hash(self.name)

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from integrators.coefficients.matrices import apply
 from integrators.coefficients.noise import combine, derivative
 from integrators.coefficients.reading import Function
-from integrators.equations import SDE, ClosedForm, as_state
+from integrators.coefficients.values import as_state
+from integrators.equations import SDE, ClosedForm
 from integrators.flow import Flow, Semigroup, SplitFlow, commuting_flow
 from integrators.inputs import Array, Time, frozen, real_array
 
@@ -77,6 +78,7 @@ class SemilinearSDE(SDE):
 
     def F(self, t: Time, x: Array) -> Array:
         """The Itô drift less Ax."""
+        x = as_state(x)
         value = np.zeros_like(x) if self._F is None else self._F(t, x)
         if self.calculus == "ito" or self.g is None:
             return value

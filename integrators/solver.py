@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from integrators.brownian.paths import BrownianPaths
-from integrators.engines.chunks import run_in_chunks
+from integrators.engines.chunks import run_plan
 from integrators.engines.job import Output, read_job, read_noise, read_scheme
 from integrators.engines.planning import make_plan
 from integrators.equations import SDE
@@ -61,7 +61,7 @@ def solve(
     job = read_job(sde, step, read_noise(sde, steps, paths, rng, dW), steps, output)
 
     plan = make_plan(job, engine, threads)
-    run = run_in_chunks(job, plan)
+    run, plan = run_plan(job, plan)
 
     return Solution(
         **vars(run),

@@ -6,62 +6,113 @@ from typing import Any
 
 import numpy as np
 
+from integrators.coefficients import mistakes
+from integrators.coefficients.isolation import Isolated
+from integrators.coefficients.scalar import PathByPath, fails, is_scalar_code
+from integrators.coefficients.values import Single, require_real, stack
 from integrators.compiled import tracing
 from integrators.inputs import Array, Time
 
 Function = Callable[[Any, Array], Any]
+Shape = tuple[int, ...]
+Wanted = tuple[int | None, ...]
+
+_SPARE_PATHS = 6  # a trial batch is this much wider than d, so no other axis has its length
+_TRIAL_TIMES = 37  # a prime, so that they miss the round times at which models switch
+_SAME_VALUE = 1e-12  # relative; NumPy's functions of arrays and of numbers round differently
 
 
-def stack(value: Any) -> Array:
-    """An array from nested tuples of components, where constants may stand beside rows."""
-    if not isinstance(value, list | tuple):
-        return np.asarray(value)
-    parts = [stack(part) for part in value]
-    if len({part.shape for part in parts}) > 1:
-        depth = max(part.ndim for part in parts)
-        # A constant lacks the path axis, which is the last.
-        parts = [part.reshape(part.shape + (1,) * (depth - part.ndim)) for part in parts]
-        parts = list(np.broadcast_arrays(*parts))
-    return np.array(parts)
+class _MisfitError(ValueError):
+    """The function ran, but its result has the wrong shape."""
+
+    def __init__(self, message: str, paths_first: bool = False) -> None:
+        super().__init__(message)
+        self.paths_first = paths_first
 
 
 class Coefficient:
     """Calls `function(t, x)` and returns an array of `shape` plus the path axis.
 
-    A None in `shape` is the number of noises, which the function's own result decides.
+    A None in `shape` is the number of noises, which the function's own result decides. A function
+    that cannot take a batch is called path by path.
     """
 
     def __init__(
-        self,
-        name: str,
-        function: Function,
-        shape: tuple[int | None, ...],
-        x0: Array,
-        span: tuple[float, float],
+        self, name: str, function: Function, shape: Wanted, x0: Array, span: tuple[float, float]
     ) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be a function of (t, x), got {function!r:.80}")
         self.name, self.function = name, function
         self._start, self._span = x0.reshape(len(x0), -1)[:, :1], span
-        self.shape = self._read_shape(shape)
+        self._isolated, self._scalar = Isolated(function), PathByPath(name, function)
+        self._takes_batches = True
+        with np.errstate(all="ignore"):
+            self.shape = self._read_shape(shape)
+
+    @property
+    def path_by_path(self) -> bool:
+        """Whether any call so far has had to run path by path."""
+        return self._scalar.needed
+
+    @cached_property
+    def couples_paths(self) -> str | None:
+        if not self._takes_batches:
+            return None
+        return mistakes.coupling(self.name, self, self._start, self._span)
+
+    @cached_property
+    def swapped_arguments(self) -> str | None:
+        swapped = mistakes.names_are_swapped(self.function)
+        if not swapped or mistakes.is_constant(self, self._start, self._span):
+            return None
+        return mistakes.swapped(self.name)
 
     def __call__(self, t: Time, x: Array) -> Array:
         if x.dtype == object:
-            return tracing.traced(self._shaped(tracing.rebind(self.function)(t, x), x))
+            return self._traced(t, x)
+        if x.ndim != 2 or isinstance(x, Single):
+            return self._reshaped(t, x)
+        if not self._takes_batches:
+            return self._scalar.each(self.shape + x.shape[1:], (t, x))
         if isinstance(t, np.ndarray) and t.ndim and not self._takes_many_times:
             return self._time_by_time(t, x)
-        return self._shaped(self.function(t, x), x)
+        try:
+            value = self._isolated(t, x)
+        except Exception as caught:  # scalar code may lie on a branch that is only now taken
+            error = caught
+        else:
+            return self._shaped(value, x)
+        shape = self.shape + x.shape[1:]
+        return self._scalar.instead(error, lambda: self._isolated(t, x), shape, (t, x))
 
-    def _shaped(self, value: Any, x: Array) -> Array:
-        array, wanted = stack(value), self.shape + x.shape[1:]
-        if array.dtype.kind == "c":
-            raise ValueError(f"{self.name} returned complex values; states must stay real")
+    def _reshaped(self, t: Time, x: Array) -> Array:
+        """The value at one state, or at a batch with several axes."""
+        if isinstance(t, np.ndarray) and t.ndim:
+            t = t.item() if t.size == 1 else np.broadcast_to(t, x.shape[1:]).ravel()
+        value = self(t, np.asarray(x).reshape(len(x), -1)).reshape(self.shape + x.shape[1:])
+        return value.view(Single) if isinstance(x, Single) else value
+
+    def _traced(self, t: Time, x: Array) -> Array:
+        if self.path_by_path:
+            raise tracing.NotTraceableError(f"{self.name} runs path by path, which is slower")
+        value = stack(tracing.rebind(self.function)(t, x.copy())).copy()
+        return tracing.traced(self._shaped(value, x))
+
+    def _shaped(self, array: Array, x: Array) -> Array:
+        wanted = self.shape + x.shape[1:]
         if array.dtype != np.float64 and x.dtype != object:
+            if array.dtype.kind == "c" or (array.dtype == object and None in array):
+                require_real(self.name, array)
             array = array.astype(float)
         if array.shape == wanted:
             return array
-        array = array.reshape(self.shape + (-1,) * (x.ndim - 1))
-        return array if array.shape == wanted else np.broadcast_to(array, wanted).copy()
+        try:
+            fitted = array.reshape(self.shape + (-1,) * (x.ndim - 1))
+            return fitted if fitted.shape == wanted else np.broadcast_to(fitted, wanted).copy()
+        except ValueError:
+            raise ValueError(
+                f"{self.name} returned shape {array.shape}; it must return {wanted}"
+            ) from None
 
     def _time_by_time(self, t: Array, x: Array) -> Array:
         out = np.empty(self.shape + x.shape[1:])
@@ -72,40 +123,102 @@ class Coefficient:
 
     @cached_property
     def _takes_many_times(self) -> bool:
-        t = np.linspace(*self._span, 37, endpoint=False)
+        t = np.linspace(*self._span, _TRIAL_TIMES, endpoint=False)
         x = np.repeat(self._start, len(t), axis=1)
         try:
-            together = self._shaped(self.function(t, x), x)
-        except (TypeError, ValueError):
+            together = self._shaped(self._isolated(t, x), x)
+        except Exception:  # if a single time fails as well, that call will raise
             return False
-        return np.allclose(together, self._time_by_time(t, x), rtol=1e-12, atol=0, equal_nan=True)
+        apart = self._time_by_time(t, x)
+        return np.allclose(together, apart, rtol=_SAME_VALUE, atol=0, equal_nan=True)
 
-    def _sample(self, paths: int) -> Array:
-        x = np.repeat(self._start, paths, axis=1)
+    def _read_shape(self, wanted: Wanted) -> Shape:
+        d = len(self._start)
+        paths = d + _SPARE_PATHS
         try:
-            with np.errstate(all="ignore"):
-                value = stack(self.function(self._span[0], x))
-        except (TypeError, ValueError, IndexError) as error:
-            raise ValueError(
-                f"{self.name}(t, x) failed on x of shape (d, paths) = {x.shape}: {error}"
-            ) from error
-        if value.dtype.kind == "c":
-            raise ValueError(f"{self.name} returned complex values; states must stay real")
-        if value.dtype.kind not in "biuf":
-            raise ValueError(f"{self.name} must return real numbers, got {value!r:.80}")
-        if not np.isfinite(value).all():
-            raise ValueError(f"{self.name} is NaN or infinite at the initial value")
+            # Two batch sizes tell the path axis from an axis that happens to have its length.
+            values = [
+                self._isolated(self._span[0], np.repeat(self._start, count, axis=1))
+                for count in (paths, paths + 1)
+            ]
+        except MemoryError:
+            raise
+        except Exception as caught:
+            error = caught
+        else:
+            shape, other = (self._finite(value).shape for value in values)
+            try:
+                return self._fit_batch(shape, other, wanted)
+            except _MisfitError as caught:
+                error = caught
+        # Neither a transposed batch nor a parameter with one value per path is scalar code.
+        if getattr(error, "paths_first", False) or (d == 1 and "broadcast" in str(error)):
+            raise self._explained(error)
+        return self._read_one_path(wanted, error)
+
+    def _read_one_path(self, wanted: Wanted, batch_error: Exception) -> Shape:
+        def read(value: Array) -> Array:
+            found = value.shape
+            if len(found) > len(wanted) and found[-1] == 1:
+                found = found[:-1]
+            message = f"{self.name} returned shape {value.shape} for one path"
+            return value.reshape(self._fit(found, wanted, message))
+
+        try:
+            value = self._scalar.one(read, (self._span[0], np.array(self._start[:, 0])))
+        except Exception as error:
+            ran_further = isinstance(error, _MisfitError) and len(self._start) > 1
+            telling = is_scalar_code(batch_error) or (
+                ran_further and not isinstance(batch_error, _MisfitError)
+            )
+            failure = self._explained(error if telling else batch_error)
+            raise failure from failure.__cause__
+        shape = self._finite(np.asarray(value)).shape
+        self._takes_batches = False
+        self._scalar.announce()
+        return shape
+
+    def _explained(self, error: Exception) -> Exception:
+        """The error to raise for a function that cannot be read."""
+        hint = f". {mistakes.swapped(self.name)}" * self._works_swapped()
+        if isinstance(error, _MisfitError):
+            return ValueError(f"{error}{hint}")
+        if not isinstance(error, TypeError | ValueError | IndexError) and not hint:
+            return error
+        shape = len(self._start), len(self._start) + _SPARE_PATHS
+        failure = ValueError(
+            f"{self.name}(t, x) failed on x of shape (d, paths) = {shape}: {error}{hint}"
+        )
+        failure.__cause__ = error
+        return failure
+
+    def _works_swapped(self) -> bool:
+        if mistakes.names_are_swapped(self.function):
+            return True
+        t, x = self._span[0], self._start[:, 0]
+        return fails(lambda: self.function(t, x.copy())) and not fails(
+            lambda: self.function(x.copy(), t)  # type: ignore[arg-type]
+        )
+
+    def _finite(self, value: Array) -> Array:
+        if not np.isfinite(require_real(self.name, value)).all():
+            hint = f". {mistakes.swapped(self.name)}" * mistakes.names_are_swapped(self.function)
+            raise ValueError(f"{self.name} is NaN or infinite at the initial value{hint}")
         return value
 
-    def _read_shape(self, wanted: tuple[int | None, ...]) -> tuple[int, ...]:
-        # Two batch sizes tell the path axis from an axis that happens to have its length.
+    def _fit_batch(self, shape: Shape, other: Shape, wanted: Wanted) -> Shape:
         d = len(self._start)
-        paths = d + 6
-        shape, other = self._sample(paths).shape, self._sample(paths + 1).shape
+        paths = d + _SPARE_PATHS
+        message = f"{self.name} returned shape {shape} for x of shape {(d, paths)}"
         if shape == other:
-            found = shape[:-1] if len(shape) > len(wanted) and shape[-1] == 1 else shape
-        else:
-            found = shape[:-1] if other == (*shape[:-1], paths + 1) else (-1,) * 4
+            constant = shape[:-1] if len(shape) > len(wanted) and shape[-1] == 1 else shape
+            return self._fit(constant, wanted, message)
+        if other == (*shape[:-1], paths + 1):
+            return self._fit(shape[:-1], wanted, message)
+        raise _MisfitError(_must_return(message, wanted), paths_first=shape[:1] == (paths,))
+
+    def _fit(self, found: Shape, wanted: Wanted, message: str) -> Shape:
+        """The shape of one path's value, if `found` is one that can stand for `wanted`."""
         if wanted[0] == 1 and len(found) < len(wanted):  # a scalar may leave out its unit axes
             noises = [length for length in found if length != 1] or [1]
             found = (1, *noises, 1)[: len(wanted)] if len(wanted) > 1 else (1,)
@@ -114,11 +227,14 @@ class Coefficient:
             for length, want in zip(found, wanted, strict=True)
         ):
             return found
-        layout = ", ".join("m" if length is None else str(length) for length in wanted)
-        message = f"{self.name} returned shape {shape} for x of shape {(d, paths)}"
-        if len(wanted) == 2 and found == (d,):
-            raise ValueError(
+        if len(wanted) == 2 and found == (len(self._start),):
+            raise _MisfitError(
                 f"{message}, which is ambiguous: return (d, m, paths), as g[:, None] for one "
                 "shared noise or np.eye(d)[:, :, None] * g for one noise per component"
             )
-        raise ValueError(f"{message}; it must return ({layout}, paths)")
+        raise _MisfitError(_must_return(message, wanted))
+
+
+def _must_return(message: str, wanted: Wanted) -> str:
+    layout = ", ".join("m" if length is None else str(length) for length in wanted)
+    return f"{message}; it must return ({layout}, paths)"

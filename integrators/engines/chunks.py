@@ -9,11 +9,21 @@ from integrators.engines.job import Job, is_adaptive
 from integrators.engines.planning import Plan
 from integrators.engines.stepping import Run
 from integrators.engines.threads import in_threads
+from integrators.engines.user_steps import ScalarStepError
 from integrators.inputs import Array
 
 
-def run_in_chunks(job: Job, plan: Plan) -> Run:
-    """One Run of all the paths, with its times and counts filled in."""
+def run_plan(job: Job, plan: Plan) -> tuple[Run, Plan]:
+    """One Run of all the paths, with its times and counts, and the plan that produced it."""
+    try:
+        return _run_in_chunks(job, plan), plan
+    except ScalarStepError:
+        if plan.if_scalar is None:
+            raise
+    return _run_in_chunks(job, plan.if_scalar), plan.if_scalar
+
+
+def _run_in_chunks(job: Job, plan: Plan) -> Run:
     noise, abandoned = job.noise, Event()
 
     def blocks(chunk: slice) -> Iterator[Array]:

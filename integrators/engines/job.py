@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 from numpy.typing import ArrayLike
 
 from integrators.brownian.paths import BrownianPaths
+from integrators.engines.user_steps import adapt_step
 from integrators.equations import SDE
 from integrators.inputs import Rng, real_array, require_memory, whole_number
 from integrators.schemes import Scheme, Step, as_step
@@ -61,7 +62,7 @@ def is_adaptive(step: Step) -> bool:
 def read_scheme(sde: SDE, scheme: str | Step) -> Step:
     if not isinstance(sde, SDE):
         raise TypeError(f"sde must be an SDE or a SemilinearSDE, got {sde!r:.80}")
-    step = as_step(scheme)
+    step = adapt_step(as_step(scheme))
     if isinstance(step, Scheme):
         step.require_suitable(sde)
     return step

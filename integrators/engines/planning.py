@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from integrators.coefficients.notes import model_notes
 from integrators.compiled import LANES
 from integrators.compiled.tracing import NotTraceableError
 from integrators.engines.adaptive import Controller, run_adaptive
 from integrators.engines.job import Job, is_adaptive
 from integrators.engines.stepping import Run, run_fixed, run_interpolated
 from integrators.engines.threads import thread_count
+from integrators.engines.user_steps import UserStep
 from integrators.inputs import Array, one_of, whole_number
 from integrators.schemes import Scheme
 
@@ -22,6 +24,7 @@ _NUMPY_FLOATS = 2**14  # per array, so that a step's temporaries stay in cache
 _FEWEST_NUMPY_PATHS = 64  # narrower chunks would starve the matrix products of a large system
 _FEWEST_LANES = 16  # narrower chunks would leave vector lanes empty
 _THREADED_DIMENSION = 32  # below it, short NumPy calls only queue for the interpreter lock
+_HELD_INCREMENTS = 2**20  # 8 MB of noise, held while its paths are stepped one after another
 
 Runner = Callable[[Array, Iterable[Array]], Run]
 
@@ -34,6 +37,7 @@ class Plan:
     width: int
     threads: int
     fallback_reason: str | None = None
+    if_scalar: "Plan | None" = None  # takes over if the step turns out to be scalar code
 
     @property
     def engine(self) -> str:
@@ -51,6 +55,8 @@ def make_plan(job: Job, engine: str, threads: int | None) -> Plan:
             reason = str(error)
     if engine == "compiled":
         raise ValueError(f'engine="compiled" is not possible here: {reason}')
+    if isinstance(job.step, UserStep):
+        return _user_plan(job, job.step, reason)
     return _numpy_plan(job, threads, reason)
 
 
@@ -63,6 +69,8 @@ def _reason_not_to_compile(job: Job, engine: str) -> str | None:
         return "the interpolant is not compiled"
     if is_adaptive(job.step) and job.output.every:
         return "adaptive trajectories are not compiled"
+    if model_notes(job.sde).path_by_path:
+        return "the model runs path by path, which is slower"
     cost = _ADAPTIVE_COST if is_adaptive(job.step) else 1
     work = cost * job.steps * (job.noise.paths * job.sde.d + _CALL_OVERHEAD)
     if engine == "auto" and work < _WORTH_COMPILING:
@@ -96,7 +104,25 @@ def _numpy_plan(job: Job, threads: int, reason: str) -> Plan:
             return run_interpolated(sde, step, x, np.concatenate(list(blocks)), job.steps)
         return run_fixed(sde, step, x, blocks, job.steps, every)
 
-    if not isinstance(step, Scheme):  # it may keep state between steps, or look across paths
-        return Plan(runner, job.noise.paths, 1, reason)
     width = max(_NUMPY_FLOATS // max(sde.d, sde.m), _FEWEST_NUMPY_PATHS)
     return Plan(runner, width, threads if sde.d >= _THREADED_DIMENSION else 1, reason)
+
+
+def _user_plan(job: Job, step: UserStep, reason: str) -> Plan:
+    """One thread, and if it can one batch: the step may keep state, or look across paths."""
+    sde, steps, every = job.sde, job.steps, job.output.every
+    one_by_one = Plan(
+        lambda x, blocks: step.run_each_path(sde, x, blocks, steps, every),
+        width=max(1, _HELD_INCREMENTS // (steps * sde.m)),
+        threads=1,
+        fallback_reason="the step function runs path by path, which is slower",
+    )
+    if step.path_by_path:
+        return one_by_one
+    return Plan(
+        lambda x, blocks: run_fixed(sde, step.on_batch, x, blocks, steps, every),
+        width=job.noise.paths,
+        threads=1,
+        fallback_reason=reason,
+        if_scalar=one_by_one,
+    )

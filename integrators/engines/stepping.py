@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from integrators.coefficients.reading import stack
+from integrators.coefficients.values import stack
 from integrators.equations import SDE
 from integrators.inputs import Array
 from integrators.schemes import Scheme, Step

@@ -13,6 +13,7 @@ from integrators.inputs.arguments import (
     whole_number,
 )
 from integrators.inputs.memory import require_memory
+from integrators.inputs.notices import warn
 
 __all__ = [
     "Array",
@@ -25,5 +26,6 @@ __all__ = [
     "real_array",
     "real_number",
     "require_memory",
+    "warn",
     "whole_number",
 ]

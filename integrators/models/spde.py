@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from integrators.coefficients.matrices import apply, diagonal_basis
 from integrators.coefficients.noise import Structure
-from integrators.equations import as_state
+from integrators.coefficients.values import as_state
 from integrators.flow import SpectralFlow, SplitFlow
 from integrators.inputs import Array, Time, frozen, positive_number, real_number, whole_number
 from integrators.semilinear import SemilinearSDE
