@@ -1,7 +1,9 @@
 """Imports our two other packages, whose names a user's own modules may also have."""
 
 import sys
+from collections.abc import Callable
 from importlib import import_module
+from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
@@ -22,12 +24,15 @@ def installed_version() -> str:
         return "0+unknown"
 
 
-def is_ours(package: str, file: str) -> bool:
+def _is_ours(package: str, file: str) -> bool:
     return Path(file).resolve() == (Path(__file__).parents[1] / package / "__init__.py").resolve()
 
 
-def hiding(package: str, file: str) -> str:
-    return f"{file} hides sdeverify's own package `{package}`, which has the same name"
+def _hiding(package: str, file: str) -> str:
+    return (
+        f"{file} hides sdeverify's own package `{package}`, which has the same name. "
+        "Rename yours, or move it inside another package."
+    )
 
 
 def _found_at(package: str) -> str | None:
@@ -40,15 +45,41 @@ def _found_at(package: str) -> str | None:
 
 def require_ours(*packages: str) -> None:
     for package in packages:
-        if (file := _found_at(package)) and not is_ours(package, file):
-            raise HiddenPackageError(
-                f"{hiding(package, file)}. Rename yours, or move it inside another package.",
-                name=package,
-                path=file,
-            )
+        if (file := _found_at(package)) and not _is_ours(package, file):
+            raise HiddenPackageError(_hiding(package, file), name=package, path=file)
+
+
+def clashes_in(folder: Path) -> list[str]:
+    """A message for each module in `folder` that hides one of ours from the scripts there."""
+    specs = {package: PathFinder.find_spec(package, [str(folder)]) for package in PACKAGES}
+    return [
+        f"{_hiding(package, spec.origin)} In this run, `import {package}` gives sdeverify's."
+        for package, spec in specs.items()
+        if spec and spec.origin and not _is_ours(package, spec.origin)
+    ]
 
 
 def load(module: str) -> ModuleType:
     """One of our modules. `verification` needs the core, and the core needs only itself."""
     require_ours(*(["integrators"] if module.startswith("integrators") else PACKAGES))
     return import_module(module)
+
+
+class _PlainFolders:
+    """Finds `verification.theirs` in a folder with no __init__.py, to which Python prefers ours."""
+
+    @staticmethod
+    def find_spec(name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        package = name.rpartition(".")[0]
+        if package not in PACKAGES or not _is_ours(package, _found_at(package) or ""):
+            return None
+        folders = [Path(entry, package) for entry in sys.path]
+        plain = [str(f) for f in folders if f.is_dir() and not (f / "__init__.py").exists()]
+        return PathFinder.find_spec(name, plain)
+
+
+def share_names_with_plain_folders() -> Callable[[], None]:
+    """Returns what undoes it. The finder is the last, so it sees only imports that would fail."""
+    finder = _PlainFolders()
+    sys.meta_path.append(finder)
+    return lambda: sys.meta_path.remove(finder) if finder in sys.meta_path else None

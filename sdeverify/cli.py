@@ -10,7 +10,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from sdeverify._loading import PACKAGES, HiddenPackageError, installed_version, require_ours
+from sdeverify._loading import (
+    PACKAGES,
+    HiddenPackageError,
+    clashes_in,
+    installed_version,
+    require_ours,
+)
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
@@ -26,7 +32,8 @@ def _parser() -> argparse.ArgumentParser:
         prog="sdeverify",
         description="Does this SDE scheme do what it claims?",
         epilog=(
-            "exit status: 0 all as expected, 1 a check failed, 2 bad usage or input, 3 inconclusive"
+            "exit status: 0 all as expected, 1 a check failed, "
+            "2 bad input or an error, 3 inconclusive"
         ),
     )
     parser.add_argument("--version", action="version", version=f"sdeverify {installed_version()}")
@@ -42,8 +49,10 @@ def _parser() -> argparse.ArgumentParser:
         help="run only these experiments",
     )
     paper.add_argument("--list", action="store_true", help="name the experiments and stop")
-    check = commands.add_parser("check", help="verify the schemes and problems in a Python file")
-    check.add_argument("file", type=Path, metavar="FILE.py")
+    check = commands.add_parser(
+        "check", help="verify the schemes and problems in a Python file or a notebook"
+    )
+    check.add_argument("file", type=Path, metavar="FILE")
     for command in (paper, check):
         command.add_argument(
             "--out",
@@ -100,7 +109,7 @@ def _require_writable(folder: Path) -> None:
 
 
 def _render(options: argparse.Namespace) -> tuple[dict[str, Any], Path]:
-    from verification.report import html, markdown, store
+    from verification.report import folder, html, markdown, store
 
     report, out = store.load(options.file), options.out or options.file.parent
     try:
@@ -111,11 +120,8 @@ def _render(options: argparse.Namespace) -> tuple[dict[str, Any], Path]:
         )
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{options.file} holds a damaged record ({error!r})") from None
-    page = out / list(files)[-1]
-    if out.resolve() != options.file.resolve().parent:
-        files["results.json"] = store.as_json(report)
-    store.write_whole(out, files)
-    return report, page
+    elsewhere = out.resolve() != options.file.resolve().parent
+    return report, folder.publish(report, files, out, results=elsewhere)
 
 
 def _verify(options: argparse.Namespace) -> tuple[dict[str, Any], Path]:
@@ -124,11 +130,12 @@ def _verify(options: argparse.Namespace) -> tuple[dict[str, Any], Path]:
         if options.command == "paper":
             from verification.paper.runner import run_paper
 
-            report = run_paper(options.out, options.seed, options.full, options.only, executor)
-            return report, options.out / "index.html"
-        from verification.report.store import save
+            return run_paper(options.out, options.seed, options.full, options.only, executor)
+        from verification.report.folder import save
         from verification.userfile import check_file
 
+        for message in clashes_in(options.file.resolve().parent):
+            print(f"sdeverify: {message}", file=sys.stderr)
         report = check_file(options.file, options.seed, executor)
         return report, save(report, options.out)
 

@@ -15,7 +15,8 @@ from typing import Any
 
 import pytest
 
-from sdeverify._loading import PACKAGES, HiddenPackageError, require_ours
+from sdeverify._collector import Collector
+from sdeverify._loading import share_names_with_plain_folders
 
 
 @dataclass
@@ -26,19 +27,25 @@ class _Context:
     effort: float
     results: list[Any] = field(default_factory=list)
 
+    def take_records(self) -> list[dict[str, Any]]:
+        results, self.results = self.results, []
+        return [result.to_dict() for result in results]
+
 
 # verification.context finds this variable by its name, so neither side imports the other.
-_running: ContextVar[_Context] = ContextVar("sdeverify.runner")
+_running: ContextVar[_Context | None] = ContextVar("sdeverify.runner", default=None)
 
 _EFFORTS = {"quick": 0.25, "default": 1.0, "thorough": 4.0}
 _SEED = pytest.StashKey[int]()
 _CONTEXT = pytest.StashKey[_Context]()
+_COLLECTED_AS = pytest.StashKey[str]()
+_SHARED = pytest.StashKey[list[dict[str, Any]]]()  # fixtures' records, until the next report
 
 
-def _seed_for(config: pytest.Config, label: str) -> int:
-    """The same number as verification.context.derive_seed gives."""
+def _context_for(config: pytest.Config, label: str) -> _Context:
+    """Its seed is the one that verification.context.derive_seed gives."""
     digest = hashlib.sha256(f"{config.stash[_SEED]}/{label}".encode()).digest()
-    return int.from_bytes(digest[:8]) >> 11
+    return _Context(int.from_bytes(digest[:8]) >> 11, _EFFORTS[config.getoption("--sde-effort")])
 
 
 def _replay_options(config: pytest.Config) -> str:
@@ -62,6 +69,11 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     group.addoption("--sde-report", metavar="DIR", help="write index.html and results.json there")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_load_initial_conftests(early_config: pytest.Config) -> None:
+    early_config.add_cleanup(share_names_with_plain_folders())
+
+
 def pytest_configure(config: pytest.Config) -> None:
     if (worker := getattr(config, "workerinput", None)) is not None:
         config.stash[_SEED] = worker["sde_seed"]
@@ -79,7 +91,8 @@ def pytest_configure(config: pytest.Config) -> None:
     folder = config.getoption("--sde-report")
     if folder and Path(folder).is_file():
         raise pytest.UsageError(f"--sde-report takes a folder, but {folder} is a file")
-    config.pluginmanager.register(_Collector(config))
+    command = f"pytest {_replay_options(config)}"
+    config.pluginmanager.register(Collector(config, config.stash[_SEED], command))
 
 
 @pytest.hookimpl(optionalhook=True)
@@ -93,13 +106,19 @@ def sde_seed(request: pytest.FixtureRequest) -> int:
     return request.node.stash[_CONTEXT].seed
 
 
+def pytest_itemcollected(item: pytest.Item) -> None:
+    item.stash[_COLLECTED_AS] = item.nodeid
+
+
+def _serial_id(item: pytest.Item) -> str:
+    """The node id without the "@group" that some versions of xdist append to it."""
+    collected = item.stash.get(_COLLECTED_AS, item.nodeid)
+    return collected if item.nodeid.startswith(f"{collected}@") else item.nodeid
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item: pytest.Item) -> Generator[None, object, object]:
-    nodeid = item.nodeid
-    if getattr(item.config.option, "loadgroup", False) and item.get_closest_marker("xdist_group"):
-        nodeid = nodeid.rpartition("@")[0]  # xdist appends the group, which a serial run lacks
-    seed = _seed_for(item.config, nodeid)
-    item.stash[_CONTEXT] = _Context(seed, _EFFORTS[item.config.getoption("--sde-effort")])
+    item.stash[_CONTEXT] = _context_for(item.config, _serial_id(item))
     token = _running.set(item.stash[_CONTEXT])
     try:
         return (yield)
@@ -108,64 +127,51 @@ def pytest_runtest_protocol(item: pytest.Item) -> Generator[None, object, object
 
 
 @pytest.hookimpl(wrapper=True)
+def pytest_fixture_setup(
+    fixturedef: Any, request: pytest.FixtureRequest
+) -> Generator[None, object, object]:
+    """A fixture that tests share has its own seed, whichever of them starts it or ends it."""
+    if request.scope == "function":
+        return (yield)
+    node = request.node
+    scope = _serial_id(node) if isinstance(node, pytest.Item) else node.nodeid
+    label = f"{scope or 'session'}::{fixturedef.argname} (fixture)"
+    context = _context_for(request.config, label)
+    interrupted: list[_Context | None] = []
+
+    def enter() -> None:
+        interrupted.append(_running.get())
+        _running.set(context)
+
+    def leave() -> None:
+        if interrupted:
+            _running.set(interrupted.pop())
+        shared = request.config.stash.setdefault(_SHARED, [])
+        shared += [record | {"section": label} for record in context.take_records()]
+
+    request.addfinalizer(leave)  # finalizers run backwards, so these two enclose its teardown
+    enter()
+    try:
+        return (yield)
+    finally:
+        leave()
+        request.addfinalizer(enter)
+
+
+@pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, Any]:
     report = yield
-    context = item.stash.get(_CONTEXT, None)
-    if context is None or not context.results:
+    context, shared = item.stash.get(_CONTEXT, None), item.config.stash.get(_SHARED, [])
+    if context is None or not (context.results or shared):
         return report
     # Attributes of a report travel from an xdist worker to the controller.
-    report.sde_checks = [result.to_dict() for result in context.results]
-    context.results.clear()
+    report.sde_checks = [*shared, *context.take_records()]
+    shared.clear()
     if report.failed:
-        options = _replay_options(item.config)
         lines = [
             f"{check['verdict']}: {check['id']}: {check['reason']}"
             for check in report.sde_checks[-5:]
         ]
-        report.sections.append(
-            ("sdeverify", "\n".join([*lines, f"Replay: pytest '{item.nodeid}' {options}"]))
-        )
+        lines.append(f"Replay: pytest '{_serial_id(item)}' {_replay_options(item.config)}")
+        report.sections.append(("sdeverify", "\n".join(lines)))
     return report
-
-
-class _Collector:
-    """Gathers the checks of all tests in the process that writes the summary."""
-
-    def __init__(self, config: pytest.Config) -> None:
-        self._config = config
-        self._checks: list[dict[str, Any]] = []
-        self._undecided: list[str] = []
-        self._about_report = ""
-
-    def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
-        for check in getattr(report, "sde_checks", ()):
-            self._checks.append(check | {"section": report.nodeid})
-            if report.passed and check["verdict"] == "inconclusive":
-                self._undecided.append(f"{report.nodeid}: {check['reason']}")
-
-    def pytest_sessionfinish(self) -> None:
-        if folder := self._config.getoption("--sde-report"):
-            try:
-                require_ours(*PACKAGES)
-            except HiddenPackageError as error:
-                self._about_report = f"sdeverify wrote no report: {error}"
-                return
-            from verification.report.store import new_report, save
-
-            checks = sorted(self._checks, key=lambda check: check["section"])
-            command = f"pytest {_replay_options(self._config)}"
-            report = new_report("SDE checks in the test suite", command, checks)
-            page = save(report, self._config.invocation_params.dir / folder)
-            self._about_report = f"sdeverify report: {page}"
-
-    def pytest_terminal_summary(self, terminalreporter: Any) -> None:
-        if self._undecided:
-            terminalreporter.section(
-                "sdeverify: inconclusive checks in tests that passed", yellow=True
-            )
-            for line in dict.fromkeys(self._undecided):
-                terminalreporter.line(line)
-        if self._checks and self._config.getoption("--sde-seed") == "random":
-            terminalreporter.line(f"sdeverify ran with --sde-seed={self._config.stash[_SEED]}")
-        if self._about_report:
-            terminalreporter.line(self._about_report)

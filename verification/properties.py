@@ -9,6 +9,7 @@ from typing import Any
 
 import hypothesis
 import numpy as np
+from hypothesis.control import current_build_context
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
@@ -190,10 +191,15 @@ def covers_the_interval(grid: TimeGrid, scheme: SchemeLike = "euler") -> None:
     _require_close(travelled, np.array(T - t0), f"{steps} steps do not cover [{t0}, {T}]", 1e-4)
 
 
+def _example_was_drawn() -> bool:
+    """False for an `@example`, whose rejection Hypothesis would take in silence."""
+    return hypothesis.currently_in_test_context() and not current_build_context().is_final
+
+
 def _require(result: Result) -> None:
-    """Under Hypothesis an undecided example is rejected, and too many of those fail the test."""
+    """An undecided example is rejected if it was drawn, and too many of those fail the test."""
     __tracebackhide__ = True
-    if result.verdict is Verdict.INCONCLUSIVE and hypothesis.currently_in_test_context():
+    if result.verdict is Verdict.INCONCLUSIVE and _example_was_drawn():
         hypothesis.event("inconclusive")
         hypothesis.reject()
     result.require_pass()

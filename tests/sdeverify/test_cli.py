@@ -125,10 +125,11 @@ def test_an_interrupted_run_resumes_and_spares_the_old_report(tmp_path, monkeypa
         )
 
     command = ["paper", "--only", "assumption", "flow", "--out", str(tmp_path)]
-    (tmp_path / "index.html").write_text("earlier")
+    main(["report", str(SAVED), "--out", str(tmp_path)])
+    earlier = (tmp_path / "index.html").read_text()
     patch("flow")
     assert main(command) == 130
-    assert (tmp_path / "index.html").read_text() == "earlier"
+    assert (tmp_path / "index.html").read_text() == earlier
     monkeypatch.undo()
     patch("assumption")
     assert main([*command, "--seed", "1"]) == 130
@@ -138,7 +139,28 @@ def test_an_interrupted_run_resumes_and_spares_the_old_report(tmp_path, monkeypa
         "lemma-1",
         "lemma-2",
     }
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["index.html", "results.json"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "earlier",
+        "index.html",
+        "results.json",
+    ]
+
+
+def test_an_experiment_that_raises_is_one_row_and_the_only_one_run_again(tmp_path, monkeypatch):
+    def break_only(name):
+        monkeypatch.undo()
+        broken = replace(runner.EXPERIMENTS[name], run=lambda sheet: 1 / 0)
+        monkeypatch.setitem(runner.EXPERIMENTS, name, broken)
+
+    command = ["paper", "--only", "assumption", "flow", "--out", str(tmp_path)]
+    break_only("flow")
+    assert main(command) == 2
+    *kept, error = read(tmp_path)["checks"]
+    assert {check["id"].split("/")[0] for check in kept} == {"assumption-1"}
+    assert (error["id"], error["verdict"]) == ("run/flow", "inconclusive")
+    assert "ZeroDivisionError" in error["error"]
+    break_only("assumption")
+    assert main(command) == 0
 
 
 @pytest.mark.parametrize(

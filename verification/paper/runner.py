@@ -3,8 +3,10 @@
 import hashlib
 import json
 import sys
+import traceback
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -21,7 +23,8 @@ from verification.paper.entries import Sheet
 from verification.paper.experiments import run_figure
 from verification.paper.figures import FIGURES
 from verification.paper.generated_cases import generated
-from verification.report.store import Report, as_json, new_report, save, write_whole
+from verification.report.folder import save, write_whole
+from verification.report.store import Report, as_json, error_record, new_report
 from verification.report.terminal import Tracker
 
 _TITLE = "The tamed GBM integrator of Erdogan and Lord, claim by claim"
@@ -74,9 +77,25 @@ def _finished(path: Path) -> dict[str, Any] | None:
         return None
 
 
+def _run(name: str, sheet: Sheet, checkpoint: Path) -> dict[str, Any]:
+    """One experiment's rows. If it raises, those so far and the error, and no checkpoint."""
+    rows = {"checks": sheet.checks, "findings": sheet.findings}
+    try:
+        EXPERIMENTS[name].run(sheet)
+    except Exception as error:
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        message = f"{frame.filename}, line {frame.lineno}: {type(error).__name__}: {error}"
+        sheet.checks.append(error_record(f"run/{name}", f"The experiment {name}", message))
+        return rows
+    with suppress(FileNotFoundError):  # another run has just ended, and tidied the folder away
+        write_whole(checkpoint.parent, {checkpoint.name: as_json(rows)})
+    return rows
+
+
 def run_paper(
     out: Path, seed: int, full: bool, only: Sequence[str], executor: Executor | None
-) -> Report:
+) -> tuple[Report, Path]:
+    """The report, and the path of its page."""
     chosen = {one_of("experiment", name, EXPERIMENTS) for name in only or EXPERIMENTS}
     folder, key = out / ".unfinished", _run_key(seed, full)
     files = {name: folder / f"{key}-{name}.json" for name in EXPERIMENTS if name in chosen}
@@ -87,12 +106,10 @@ def run_paper(
     waiting = {name: EXPERIMENTS[name] for name in files if name not in sheets}
     costs = {name: job.full_cost if full else job.cost for name, job in waiting.items()}
     with Tracker(costs | {"drawing the report": len(files)}) as tracker, np.errstate(all="ignore"):
-        for name, job in waiting.items():
+        for name in waiting:
             with tracker.job(name):
                 sheet = Sheet(derive_seed(seed, name), full, executor)
-                job.run(sheet)
-                sheets[name] = {"checks": sheet.checks, "findings": sheet.findings}
-                write_whole(folder, {files[name].name: as_json(sheets[name])})
+                sheets[name] = _run(name, sheet, files[name])
         checks, findings = (
             [row for name in files for row in sheets[name][part]] for part in ("checks", "findings")
         )
@@ -103,10 +120,11 @@ def run_paper(
             "full": full,
         }
         with tracker.job("drawing the report"):
-            save(report, out)
+            page = save(report, out)
 
-    for path in files.values():
-        path.unlink(missing_ok=True)
-    if not any(folder.iterdir()):
+    if not any("error" in check for check in checks):  # or else the next run retries only those
+        for path in files.values():
+            path.unlink(missing_ok=True)
+    with suppress(OSError):  # another run's experiments may be in it
         folder.rmdir()
-    return report
+    return report, page

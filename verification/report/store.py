@@ -1,13 +1,14 @@
-"""The report as data: building it, reading `results.json`, and writing files safely."""
+"""The report as data: building it, and reading `results.json`."""
 
 import json
-import os
 import platform
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
+
+from verification.results import Result, Verdict
 
 FORMAT = 1
 _VERDICTS = ("pass", "fail", "inconclusive")
@@ -32,16 +33,29 @@ def new_report(
         outcome = {"expected_verdict": expected, "as_expected": check["verdict"] == expected}
         judged.append({**check, "id": check["id"] + suffix, **outcome})
     surprises = {check["verdict"] for check in judged if not check["as_expected"]}
+    status = 0 if not surprises else 3 if surprises == {"inconclusive"} else 1
     return {
         "format": FORMAT,
         "title": title,
         "introduction": introduction,
         "command": command,
         "versions": _versions(),
-        "exit_status": 0 if not surprises else 3 if surprises == {"inconclusive"} else 1,
+        "exit_status": 2 if any("error" in check for check in judged) else status,
         "checks": judged,
         "findings": list(findings),
     }
+
+
+def error_record(label: str, section: str, message: str) -> dict[str, Any]:
+    """The row of something that could not be run. It is evidence of nothing, so inconclusive."""
+    result = Result(
+        id=label,
+        statement="It runs to its end.",
+        verdict=Verdict.INCONCLUSIVE,
+        reason=message,
+        summary="stopped by an error",
+    )
+    return result.to_dict() | {"section": section, "error": message}
 
 
 def _versions() -> dict[str, str]:
@@ -82,27 +96,3 @@ def load(path: Path) -> Report:
 
 def as_json(value: Any) -> str:
     return json.dumps(value, allow_nan=False, separators=(",", ":")) + "\n"
-
-
-def write_whole(folder: Path, files: Mapping[str, str | bytes]) -> None:
-    """Replaces the files only once all of them are written, so an interruption loses nothing."""
-    folder.mkdir(parents=True, exist_ok=True)
-    drafts = {name: folder / f".{name}.{os.getpid()}.draft" for name in files}
-    try:
-        for name, content in files.items():
-            drafts[name].write_bytes(
-                content.encode(errors="replace") if isinstance(content, str) else content
-            )
-        for name, draft in drafts.items():
-            draft.replace(folder / name)
-    finally:
-        for draft in drafts.values():
-            draft.unlink(missing_ok=True)
-
-
-def save(report: Report, folder: Path) -> Path:
-    """Writes `results.json` and `index.html`, and returns the path of the page."""
-    from verification.report.html import render_page
-
-    write_whole(folder, {"results.json": as_json(report), "index.html": render_page(report)})
-    return folder / "index.html"

@@ -18,20 +18,53 @@ from verification.report.text import Record
 _COLOURS = {"pass": "green", "fail": "red", "inconclusive": "yellow"}
 
 
+def order_found(check: Record) -> str:
+    """The order that the evidence supports, for each class of noise in an audit; or nothing."""
+
+    def shown(order: float | None) -> str:
+        return "none" if order is None else f"{order:.2g}"
+
+    found = check.get("supported_order")
+    if not isinstance(found, Mapping):
+        return "" if found is None else shown(found)
+    classes: dict[str, list[str]] = {}
+    for kind, order in found.items():
+        classes.setdefault(shown(order), []).append(kind)
+    return "; ".join(f"{order} ({', '.join(kinds)})" for order, kinds in classes.items())
+
+
+def inventory_lines(report: Record) -> list[str]:
+    """What `check` found in a file, and what it passed over."""
+    found = report.get("found", {})
+    lines = [f"Found {kind}: {', '.join(names)}." for kind, names in found.items() if names]
+    reasons: dict[str, list[str]] = {}
+    for entry in report.get("passed_over", ()):
+        reasons.setdefault(entry["reason"], []).append(entry["name"])
+    return lines + [f"Passed over {', '.join(names)}: {why}." for why, names in reasons.items()]
+
+
+def _measured(check: Record) -> str:
+    found = order_found(check)
+    return "; ".join(filter(None, [check["summary"], found and f"supports order {found}"]))
+
+
 def print_report(report: Record) -> None:
     console = Console(highlight=False)
     if not console.is_terminal:
         console.width = max(console.width, 120)
+    for line in inventory_lines(report):
+        console.print(Text(line), soft_wrap=True)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for column in ("check", "verdict", "measured"):
         table.add_column(column, overflow="fold")
     for checks in layout.by_section(report["checks"]).values():
         for check in checks:
-            verdict = Text(layout.verdict_label(check), _COLOURS[check["verdict"]])
+            label = "error" if "error" in check else layout.verdict_label(check)
+            verdict = Text(label, _COLOURS[check["verdict"]])
             table.add_row(
                 Text(str(check["id"])),
                 verdict,
-                Text(check["summary"]),
+                Text(_measured(check)),
                 style=None if check["as_expected"] else "bold",
             )
         table.add_section()

@@ -1,0 +1,235 @@
+"""`sdeverify check` on files as people write them."""
+
+import json
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+
+import pytest
+
+from sdeverify import Result
+from sdeverify.cli import main
+from verification import userfile
+from verification.userfile.notebook import without_magics
+
+MODEL = "from sdeverify import *\ngbm = problems.matrix_gbm(0.5, 0.8)\n"
+FORMULA = "x + h * sde.drift(t, x) + sde.noise(t, x, dW)"
+EULER = f"def euler(sde, t, x, h, dW):\n    return {FORMULA}\n"
+
+
+@pytest.fixture(autouse=True)
+def small_studies(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    small = partial(userfile.strong_order, steps=[16, 32, 64], paths=512, engine="numpy")
+    monkeypatch.setattr(userfile, "strong_order", small)
+
+
+def write(files):
+    for name, text in files.items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_bytes(text if isinstance(text, bytes) else text.encode())
+
+
+def check(files):
+    """Checks the first file. Gives the status, the verdicts by the ids' ends, and the report."""
+    write(files)
+    status = main(["check", next(iter(files))])
+    report = json.loads(Path("reports/results.json").read_text())
+    return status, {c["id"].split("/")[-1]: c["verdict"] for c in report["checks"]}, report
+
+
+def notebook(*cells):
+    code = [{"cell_type": "code", "source": cell.splitlines(keepends=True)} for cell in cells]
+    return json.dumps({"cells": [{"cell_type": "markdown", "source": "# Title"}, *code]})
+
+
+def test_every_form_of_step_is_checked():
+    source = f"""{MODEL}
+import functools, numpy as np
+from helpers import euler
+
+@claims(1)
+def weighted(sde, t, x, h, dW, weight):
+    return {FORMULA} + weight * sde.milstein_term(t, x, h, dW)
+
+class Stepper:
+    def __call__(self, sde, t, x, h, dW):
+        return x + h * sde.drift(t, x)
+
+right, wrong = (functools.partial(weighted, weight=weight) for weight in (1, 0))
+noiseless = Stepper()
+polynomial = np.poly1d([1, 2, 3])
+"""
+    status, verdicts, report = check({"mine.py": source, "helpers.py": EULER})
+    assert verdicts == {"euler": "pass", "right": "pass", "wrong": "fail", "noiseless": "fail"}
+    assert (status, report["passed_over"]) == (1, [])
+
+
+def test_what_is_passed_over_is_listed_with_the_reason(capsys):
+    source = f"""{MODEL}{EULER}
+from numpy import sqrt
+def _draft(sde, t, x, h, dW): ...
+def theta(sde, t, x, h, dW, weight): ...
+def renamed(model, t, x, dt, noise): ...
+def whole(sde, dW): ...
+def drift(t, x): ...
+class Base:
+    def advance(self, sde, t, x, h, dW): ...
+class Unused(Base): ...
+engine = Base()
+others = [problems.hiv()]
+same = [euler]
+if __name__ == "__main__":
+    pass
+"""
+    status, _, report = check({"mine.py": source})
+    reasons = {entry["name"]: entry["reason"] for entry in report["passed_over"]}
+    wanted = {
+        "_draft": "underscore",
+        "theta": "also needs weight",
+        "renamed": "@claims",
+        "whole": "from_solver",
+        "drift": "not (sde, t, x, h, dW)",
+        "Unused": "class",
+        "engine": "engine.advance",
+        "others": "collection",
+        "the __main__ block (mine.py, line 18)": "not run",
+    }
+    assert (status, reasons.keys()) == (0, wanted.keys())
+    assert report["found"] == {"schemes": ["euler"], "problems": ["matrix_gbm"]}
+    printed, page = capsys.readouterr().out, Path("reports/index.html").read_text()
+    for name, words in wanted.items():
+        assert words in reasons[name]
+        assert f"Passed over {name}: {reasons[name]}" in printed
+        assert f"Passed over {name}" in page
+
+
+def test_an_error_is_one_row_with_the_users_line():
+    status, verdicts, report = check(
+        {
+            "mine.py": f"{MODEL}from helpers import typo\n{EULER}"
+            "drift_conditions(lambda t, x: -x, 1)\n1 / 0\n",
+            "helpers.py": "def typo(sde, t, x, h, dW):\n    return y\n",
+        }
+    )
+    errors = {c["id"]: c["error"] for c in report["checks"] if "error" in c}
+    assert errors["run/mine.py"].startswith("mine.py, line 7: ZeroDivisionError")
+    assert "helpers.py, line 2: NameError" in errors["order/matrix_gbm/typo"]
+    assert list(verdicts.values()) == ["pass", "inconclusive", "inconclusive", "pass"]
+    assert status == report["exit_status"] == main(["report", "reports/results.json"]) == 2
+
+
+def test_a_notebook_runs_in_its_folder_and_errors_name_the_cell():
+    cells = [
+        f"%matplotlib inline\n!pip install sdeverify\n{MODEL}display(open('data').read())",
+        "%%bash\nls -l",
+        "\nimport no_such_plotting_library",
+        f"%%time\n{EULER}",
+    ]
+    status, verdicts, report = check({"work/mine.ipynb": notebook(*cells), "work/data": ""})
+    assert (status, verdicts) == (2, {"mine.ipynb": "inconclusive", "euler": "pass"})
+    assert "work/mine.ipynb, cell 4, line 2: ModuleNotFound" in report["checks"][0]["error"]
+    names = [entry["name"] for entry in report["passed_over"]]
+    assert names == ["!pip install sdeverify (cell 2)", "%%bash (cell 3)"]
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"),
+    [
+        ("%pwd\nx = (7\n% 4)", 3),
+        ("x = '''\n%a\n!b'''\nx?", "\n%a\n!b"),
+        ("for x in [1]:\n    !echo $x", 1),
+        ("%time x = 2", 2),
+        ("x = %time 1 + 1", 2),
+        ("  x = 1\n  files = !ls", 1),
+        ("!pip install \\\n  numpy\nx = 1", 1),
+    ],
+)
+def test_only_real_magics_are_left_out(cell, value):
+    scope = {}
+    exec(without_magics(cell)[0], scope)
+    assert scope["x"] == value
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x = 1", "not JSON"),
+        ("[]", "format 4"),
+        ('{"metadata": {"kernelspec": {"language": "julia"}}, "cells": []}', "in julia"),
+    ],
+)
+def test_what_is_no_python_notebook_is_refused(text, message, capsys):
+    write({"mine.ipynb": text})
+    assert main(["check", "mine.ipynb"]) == 2
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("package", ["mine", "my-code.v2", "integrators", "json"])
+@pytest.mark.parametrize("marked", [True, False])
+def test_relative_imports(package, marked):
+    files = {
+        f"{package}/sub/run.py": "from ..steps import euler\nfrom . import model\ngbm = model.gbm",
+        f"{package}/sub/model.py": MODEL,
+        f"{package}/steps.py": EULER,
+    }
+    if marked:
+        files |= {f"{package}/__init__.py": "", f"{package}/sub/__init__.py": ""}
+    assert check(files)[:2] == (0, {"euler": "pass"})
+
+
+def test_argparse_and_chdir_at_the_top_stay_with_the_file(tmp_path):
+    source = f"""{MODEL}import argparse, os
+parser = argparse.ArgumentParser()
+parser.add_argument("--weight", default="weight.txt")
+options = parser.parse_args()
+os.chdir(os.path.dirname(__file__))
+def step(sde, t, x, h, dW):
+    assert os.path.exists(options.weight)
+    return {FORMULA}
+"""
+    before = list(sys.argv), list(sys.path), tmp_path
+    assert check({"code/mine.py": source, "code/weight.txt": ""})[:2] == (0, {"step": "pass"})
+    assert (sys.argv, sys.path, Path.cwd()) == before
+
+
+def test_utf_16_with_its_mark_is_read():
+    assert check({"mine.py": (MODEL + EULER).encode("utf-16")})[:2] == (0, {"euler": "pass"})
+
+
+def test_workers_need_not_have_the_files_imports():
+    source = f"{MODEL}import lib.steps\nfrom beside import euler\n"
+    source += "def step(sde, t, x, h, dW):\n    return lib.steps.euler(sde, t, x, h, dW)"
+    write({"code/mine.py": source, "code/beside.py": EULER, "code/lib/steps.py": EULER})
+    with ProcessPoolExecutor(1, get_context("spawn")) as executor:
+        executor.submit(os.getpid).result()  # started before the file's folder is on the path
+        there = userfile.check_file(Path("code/mine.py"), 0, executor)
+    assert [check["verdict"] for check in there["checks"]] == ["pass", "pass"]
+    assert there == userfile.check_file(Path("code/mine.py"), 0, None)
+
+
+def test_a_module_beside_the_file_with_one_of_our_names_is_named(tmp_path, capsys):
+    write({"code/mine.py": "from integrators import euler", "code/integrators.py": EULER})
+    assert main(["check", "code/mine.py"]) == 2
+    assert f"{tmp_path / 'code' / 'integrators.py'} hides" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("found", "shown"),
+    [
+        (1.0, "1"),
+        ({"additive": 1.0, "scalar": 0.5, "diagonal": 0.5}, "1 (additive); 0.5 (scalar, diagonal)"),
+    ],
+)
+def test_an_unmarked_scheme_is_tested_at_one_half_and_told_its_order(
+    found, shown, monkeypatch, capsys
+):
+    to_dict = Result.to_dict
+    monkeypatch.setattr(Result, "to_dict", lambda self: to_dict(self) | {"supported_order": found})
+    record = check({"mine.py": MODEL + EULER})[2]["checks"][0]
+    assert record["expected_order"] == 0.5
+    assert f"The order found is {shown}." in record["notes"][0]
+    assert f"supports order {shown}" in " ".join(capsys.readouterr().out.split())
