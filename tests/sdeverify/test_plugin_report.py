@@ -87,6 +87,7 @@ def test_a_dry_run_leaves_the_report_alone(run):
 
 
 def test_only_the_last_attempt_of_a_rerun_counts(run):
+    pytest.importorskip("pytest_rerunfailures")
     suite = """
 verdicts = ["pass", "fail"]
 def test_flaky():

@@ -9,7 +9,7 @@ from typing import Any
 
 from integrators import SDE
 from integrators.internal import Scheme
-from verification.subjects import Solver
+from verification.subjects import Subject
 
 _STEP = ("sde", "t", "x", "h", "dW")
 _AREAS = ("A", "H")  # a step asks for these by naming them after dW
@@ -47,7 +47,7 @@ def _looks_like_a_step(names: list[str]) -> bool:
 
 
 def _is_scheme(value: Any) -> bool:
-    if isinstance(value, Solver | Scheme):
+    if isinstance(value, Subject | Scheme):
         return True
     if not callable(value) or inspect.isclass(value):
         return False
@@ -136,6 +136,7 @@ def take_stock(names: Mapping[str, Any], by_user: Callable[[Any], bool]) -> Inve
         elif len(_required(value)) == len(_STEP) or not any(value is part for part in parts):
             stock.schemes[name] = _named(value, name)
     taken = [*public.values(), *parts]
+    taken += [type(value) for value in names.values()]  # an instance speaks for its class
     for name, value in names.items():
         if not name.startswith("__") and (
             reason := _why_passed_over(name, value, taken, callable(value) and by_user(value))
