@@ -10,7 +10,7 @@ from verification import audit
 from verification.report import html, markdown, overview, store
 from verification.results import Plot, Result, Series, Verdict
 
-SAVED = Path(__file__).parent / "data" / "results-format-1.json"
+SAVED = Path(__file__).parents[1] / "sdeverify" / "data" / "results-format-1.json"
 REFERENCE = Path(__file__).parents[2] / "reports" / "reference" / "results.json"
 
 
