@@ -1,6 +1,6 @@
 """The compiler: code is traced once, then run across vector lanes of paths.
 
-Only `tracing` can be imported without loading Numba.
+Importing `kernels`, `elementary` or `native` loads Numba or LLVM; the other modules do not.
 """
 
 LANES = 256  # paths per chunk

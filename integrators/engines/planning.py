@@ -7,6 +7,7 @@ import numpy as np
 
 from integrators.coefficients.notes import model_notes
 from integrators.compiled import LANES
+from integrators.compiled.availability import why_no_compiler
 from integrators.compiled.tracing import NotTraceableError
 from integrators.engines.adaptive import Controller, run_adaptive
 from integrators.engines.job import Job, is_adaptive
@@ -75,7 +76,7 @@ def _reason_not_to_compile(job: Job, engine: str) -> str | None:
     work = cost * job.steps * (job.noise.paths * job.sde.d + _CALL_OVERHEAD)
     if engine == "auto" and work < _WORTH_COMPILING:
         return "the job is too small to repay a compile"
-    return None
+    return why_no_compiler()
 
 
 def _controller(job: Job) -> Controller:
