@@ -1,5 +1,8 @@
 """The adapter for sdeint."""
 
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,35 +21,55 @@ _INTEGRALS = {
     "stratKP2iS": "J",
 }
 _PATHS = 48  # sdeint takes one path at a time
+# Arguments that set the problem or its noise. Given our integrals, sdeint ignores the two methods.
+_OURS = ("f", "G", "y0", "tspan", "dW", "I", "J", "Imethod", "Jmethod")
 
 
 def sdeint_solver(method: str, **options: Any) -> Solver:
     """Wraps one of sdeint's functions by name, such as "itoSRI2". `options` are passed to it.
 
-    Iterated integrals are given with no Lévy area, which is exact for commutative noise.
+    Iterated integrals are given with no Lévy area, which is exact for commutative noise. On other
+    noise a claim above ½ is inconclusive, since the omission is ours.
     """
     function = getattr(require_library("sdeint"), one_of("sdeint method", method, _INTEGRALS))
-    stratonovich, keyword = method.startswith("strat"), _INTEGRALS[method]
+    known = [name for name in inspect.signature(function).parameters if name not in _OURS]
+    for key in options:
+        if key in _OURS:
+            raise ValueError(
+                f"{key} cannot be tested: a check gives sdeint the problem, the increments and "
+                "the iterated integrals itself. Leave it out"
+            )
+        one_of(f"{method} option", key, known)
+    run = _Run(function, method.startswith("strat"), _INTEGRALS[method], options)
+    solver = from_solver(run, name=f"sdeint.{method}", paths=_PATHS)
+    solver.wants_full_areas = run.keyword is not None
+    return solver
 
-    def run(sde: SDE, dW: Array) -> Array:
-        steps, _, paths = dW.shape
-        times, drift = np.linspace(sde.t0, sde.T, steps + 1), drift_in(sde, stratonovich)
-        correction = 0.0 if stratonovich else (sde.T - sde.t0) / steps * np.eye(sde.m)
+
+@dataclass(frozen=True)
+class _Run:
+    function: Callable[..., Array]
+    stratonovich: bool
+    keyword: str | None
+    options: Mapping[str, Any]
+
+    def __call__(self, sde: SDE, dW: Array) -> Array:
+        steps = len(dW)
+        times, drift = np.linspace(sde.t0, sde.T, steps + 1), drift_in(sde, self.stratonovich)
+        correction = 0.0 if self.stratonovich else (sde.T - sde.t0) / steps * np.eye(sde.m)
 
         def one_path(x0: Array, own: Array) -> Array:
-            integrals = (
-                {keyword: (own[:, :, None] * own[:, None] - correction) / 2} if keyword else {}
-            )
-            return function(
+            noise = {"dW": own}
+            if self.keyword:
+                noise[self.keyword] = (own[:, :, None] * own[:, None] - correction) / 2
+            return self.function(
                 lambda y, t: drift(t, y[:, None])[:, 0],
                 lambda y, t: sde.diffusion(t, y[:, None])[:, :, 0],
                 x0,
                 times,
-                dW=own,
-                **integrals,
-                **options,
+                **noise,
+                **self.options,
             )[-1]
 
-        return np.transpose(list(map(one_path, sde.initial_states(paths).T, dW.transpose(2, 0, 1))))
-
-    return from_solver(run, name=f"sdeint.{method}", paths=_PATHS)
+        starts = sde.initial_states(dW.shape[2]).T
+        return np.transpose(list(map(one_path, starts, dW.transpose(2, 0, 1))))

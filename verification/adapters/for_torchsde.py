@@ -1,14 +1,23 @@
 """The adapter for torchsde."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from integrators import SDE
-from integrators.internal import Array, one_of, thread_count
-from verification.adapters.translation import drift_in, evaluate, record, require_library
+from integrators.internal import Array, Program, one_of, thread_count
+from verification.adapters.fidelity import require_faithful
+from verification.adapters.translation import (
+    Translation,
+    components_read,
+    evaluate,
+    require_library,
+    translate,
+)
 from verification.subjects import Solver, from_solver
 
 # The forms that each method is written for; the first is the default.
@@ -18,55 +27,117 @@ _FORMS = {
     "srk": ("ito",),
     **dict.fromkeys(("euler_heun", "heun", "midpoint", "reversible_heun"), ("stratonovich",)),
 }
+_NO_GENERAL_NOISE = ("milstein", "srk")
+_STEP_CONTROL = ("adaptive", "dt", "dt_min", "rtol", "atol")
 
 
 def torchsde_solver(method: str, *, calculus: str | None = None, **options: Any) -> Solver:
-    """Wraps `torchsde.sdeint` with `method`, in double precision. `options` are the method's.
+    """Wraps `torchsde.sdeint` with `method`, in double precision.
 
-    The problem is declared with the narrowest noise type that fits it.
+    `options` are the method's, as keywords or as torchsde's `options={...}`. The problem is
+    declared with the narrowest noise type that torchsde allows for it.
     """
-    torchsde, torch = require_library("torchsde"), require_library("torch")
+    require_library("torchsde")
     forms = _FORMS[one_of("torchsde method", method, _FORMS)]
     form = one_of(f"calculus for {method}", calculus or forms[0], forms)
+    options = _read_options(method, options)
+    details = [form] * (len(forms) > 1) + [f"{key}={value}" for key, value in options.items()]
+    name = f"torchsde.{method}" + (f"({', '.join(details)})" if details else "")
+    return from_solver(_Run(method, form, options), name=name, levy_area=method == "srk")
 
-    def field(coefficient: Callable[..., Array], d: int) -> Callable[[Any, Any], Any]:
-        program, numbers = record(coefficient, d)
-        constants = list(torch.from_numpy(numbers))
 
-        def call(t: Any, y: Any) -> Any:
-            rows = y.unbind(1)
-            zero = 0 * rows[0]  # gives constants their shape, and keeps them differentiable in y
-            return torch.stack([v + zero for v in evaluate(program, constants, t, rows, torch)], 1)
+def _read_options(method: str, given: dict[str, Any]) -> dict[str, Any]:
+    """torchsde ignores what it does not know, and another solver would then be tested."""
+    nested = given.pop("options", None) or {}
+    if not isinstance(nested, Mapping):
+        raise TypeError(f"options must be a dict such as {{'grad_free': True}}, got {nested!r:.60}")
+    if twice := sorted(given.keys() & nested.keys()):
+        raise ValueError(f"{twice[0]} is given both as a keyword and in options; give it once")
+    options = {**nested, **given}
+    if not options.get("adaptive"):
+        options.pop("adaptive", None)
+    for key, value in options.items():
+        if key in _STEP_CONTROL:
+            raise ValueError(
+                f"{key}={value!r} cannot be tested: a check runs torchsde on fixed steps of its "
+                "own choice. Leave it out, and give the check steps= to choose them"
+            )
+        if method != "milstein":
+            raise ValueError(f"torchsde's {method} takes no options, got {key}={value!r:.60}")
+        one_of(f"{method} option", key, ("grad_free",))
+        if value not in (True, False):
+            raise TypeError(f"{key} must be True or False, got {value!r:.60}")
+    return options
 
-        return call
 
-    def run(sde: SDE, dW: Array, H: Array | None = None) -> Array:
-        kind = (
-            sde.noise_class if sde.noise_class in ("additive", "scalar", "diagonal") else "general"
-        )
-        entries = field(sde.diffusion, sde.d)
+@dataclass(frozen=True)
+class _Run:
+    method: str
+    form: str
+    options: Mapping[str, Any]
 
-        def g(t: Any, y: Any) -> Any:
-            matrix = entries(t, y).reshape(len(y), sde.d, sde.m)
-            return matrix.diagonal(dim1=1, dim2=2) if kind == "diagonal" else matrix
+    def __call__(self, sde: SDE, dW: Array, H: Array | None = None) -> Array:
+        import torch
+        import torchsde
 
-        f = field(drift_in(sde, form == "stratonovich"), sde.d)
-        model = SimpleNamespace(f=f, g=g, noise_type=kind, sde_type=form)
+        f, g = translate(sde, self.form == "stratonovich")
+        model = _model(sde, f, g, self._noise_type(sde, g), self.form)
         h, y0 = (sde.T - sde.t0) / len(dW), torch.from_numpy(sde.initial_states(dW.shape[2]).T)
         times = torch.tensor([sde.t0, sde.T], dtype=torch.float64)
         threads = torch.get_num_threads()
         torch.set_num_threads(min(threads, thread_count()))
         try:
             with torch.no_grad():
-                motion = _given_motion(sde.t0, h, dW, H)
-                ys = torchsde.sdeint(model, y0, times, motion, method, h, options=options)
+                motion, options = _given_motion(sde.t0, h, dW, H), dict(self.options)
+                ys = torchsde.sdeint(model, y0, times, motion, self.method, h, options=options)
+            final = ys[-1].numpy().T
+            require_faithful(sde, (f, g), final, _in_torch)
         finally:
             torch.set_num_threads(threads)
-        return ys[-1].numpy().T
+        return final
 
-    details = [form] * (len(forms) > 1) + [f"{key}={value}" for key, value in options.items()]
-    name = f"torchsde.{method}" + (f"({', '.join(details)})" if details else "")
-    return from_solver(run, name=name, levy_area=method == "srk")
+    def _noise_type(self, sde: SDE, g: Translation) -> str:
+        kind = sde.noise_class
+        why = f"its noise is {kind}"
+        if kind == "diagonal":
+            # torchsde's diagonal noise is elementwise: entry i may depend on x[i] alone.
+            for i, read in enumerate(components_read(g)[:: sde.m + 1]):
+                if others := read - {i}:
+                    kind, why = "general", f"the noise of x[{i}] depends on x[{min(others)}]"
+        if kind in ("additive", "scalar", "diagonal"):
+            return kind
+        if self.method in _NO_GENERAL_NOISE:
+            raise ValueError(
+                f"torchsde's {self.method} takes only additive, scalar or elementwise diagonal "
+                f"noise, so it cannot solve {sde.name}: {why}"
+            )
+        return "general"
+
+
+def _entries(program: Program, constants: list[Any], t: Any, y: Any) -> Any:
+    import torch
+
+    rows = y.unbind(1)
+    zero = 0 * rows[0]  # gives constants their shape, and keeps them differentiable in y
+    return torch.stack([v + zero for v in evaluate(program, constants, t, rows, torch)], 1)
+
+
+def _in_torch(program: Program, numbers: Array, t: Array, x: Array) -> Array:
+    from torch import from_numpy
+
+    return _entries(program, list(from_numpy(numbers)), from_numpy(t), from_numpy(x.T)).numpy().T
+
+
+def _model(sde: SDE, f: Translation, g: Translation, kind: str, form: str) -> Any:
+    from torch import from_numpy
+
+    drift, entries = (partial(_entries, c.program, list(from_numpy(c.numbers))) for c in (f, g))
+
+    def diffusion(t: Any, y: Any) -> Any:
+        matrix = entries(t, y).reshape(len(y), sde.d, sde.m)
+        return matrix.diagonal(dim1=1, dim2=2) if kind == "diagonal" else matrix
+
+    return SimpleNamespace(f=drift, g=diffusion, noise_type=kind, sde_type=form)
 
 
 def _given_motion(t0: float, h: float, dW: Array, H: Array | None) -> Any:
