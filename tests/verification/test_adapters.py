@@ -113,14 +113,14 @@ def recordable_operations():
     """Every NumPy ufunc that the tracer takes, as a function of one row, by name."""
     uses = {
         1: [lambda f, x: f(x), lambda f, x: f(-x), lambda f, x: f(1 + x), lambda f, x: f(x > 0.5)],
-        2: [
-            lambda f, x: f(x, 0.9 - x),
-            lambda f, x: f(x, 0.3),
-            lambda f, x: f(1.7, x),
-            lambda f, x: f(x > 0.3, x < 0.6),
-        ],
+        2: [lambda f, x: f(x, 0.9 - x), lambda f, x: f(x, 0.3), lambda f, x: f(1.7, x)],
     }
-    found = {"where": lambda x: np.where(x > 0.5, x, 2.0), "clip": lambda x: np.clip(x, 0.3, 0.6)}
+    found = {
+        "where": lambda x: np.where(x > 0.5, x, 2.0),
+        "clip": lambda x: np.clip(x, 0.3, 0.6),
+        "and": lambda x: 1.0 * ((x > 0.3) & (x < 0.6)),
+        "or": lambda x: 1.0 * ((x < 0.3) | (x > 0.6)),
+    }
     for ufunc in {f for f in vars(np).values() if isinstance(f, np.ufunc)}:
         for k, use in enumerate(uses.get(ufunc.nin, []) if ufunc.nout == 1 else []):
             try:
@@ -181,6 +181,20 @@ def test_a_translation_that_differs_from_the_function_is_refused(euler, unfaithf
         euler()(SDE(unfaithful, one, 1, 1), dW)
     with pytest.raises(ValueError, match=r"diffusion cannot be carried.*its translation gives"):
         euler()(SDE(one, unfaithful, 1, 1), dW)
+
+
+@translating
+@pytest.mark.parametrize(
+    ("drift", "cause"),
+    [
+        pytest.param(lambda t, x: x - x.mean(), "other paths", id="mean field"),
+        pytest.param(lambda t, x: 1 if x < 0 else -1, "scalar code", id="branch"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*drift")
+def test_a_model_that_no_library_can_take_is_refused_with_its_cause(euler, drift, cause):
+    with pytest.raises(ValueError, match=f"cannot be carried.*{cause}"):
+        euler()(SDE(drift, lambda t, x: 1, STATES[None], 1), np.zeros((1, 1, len(STATES))))
 
 
 @pytest.mark.parametrize("heun", [lambda: of_diffrax("Heun"), lambda: torchsde_solver("heun")])
@@ -329,8 +343,8 @@ def test_noise_is_diagonal_to_torchsde_only_when_it_is_elementwise():
 
 def test_areas_that_we_leave_out_are_not_the_solvers_fail():
     options = {"steps": [4, 8, 16], "paths": 32, "rng": 0}
-    sde = PROBLEMS["noncommutative"]
+    sde = SDE(lambda t, x: 0 * x, lambda t, x: [[1, 0], [0, x[0]]], [0, 0], 1)  # x[1] = ∫W₀ dW₁
     result = strong_order(sde, sdeint_solver("itoSRI2"), 1, **options)
     assert result.verdict == "inconclusive"
-    assert "areas" in result.reason
+    assert "sdeverify does not supply" in result.reason
     assert strong_order(sde, sdeint_solver("itoEuler"), 1, **options).verdict == "fail"

@@ -14,9 +14,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 
-_TICKS = (
-    2**20
-)  # to a step: times are rounded to these, which absorbs diffrax's rounding of the grid
+_TICKS = 2**20  # to a step: rounding times to these absorbs diffrax's rounding of the grid
 _FEWEST_TICKS = 4  # tiny windows have exact times, and their steps can still be halved twice
 _TIME_ROUNDING = 8  # spacings of the largest time that a tick must span, to absorb that rounding
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from integrators import SDE
-from integrators.internal import Array, NotTraceableError, Program, Recorder
+from integrators.internal import Array, NotTraceableError, Program, Recorder, model_notes
 
 _OPERATORS = {
     "add": operator.add,
@@ -55,6 +55,11 @@ def refusal(name: str, why: object) -> ValueError:
 
 def translate(sde: SDE, stratonovich: bool) -> tuple[Translation, Translation]:
     """The drift and the diffusion."""
+    notes = model_notes(sde)
+    if notes.couples_paths:
+        raise refusal("model", "a path's coefficients depend on the other paths in its batch")
+    if notes.path_by_path:
+        raise refusal("model", "it is scalar code, as with math.sqrt, if or max")
     # The diffusion goes first, since a fault in it also spoils a converted drift.
     diffusion = _record("diffusion", sde.diffusion, sde.d)
     return _record("drift", drift_in(sde, stratonovich), sde.d), diffusion
