@@ -1,6 +1,7 @@
 """The `sdeverify` command. It imports what a subcommand needs only when that one runs."""
 
 import argparse
+import io
 import os
 import sys
 import tempfile
@@ -50,7 +51,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     paper.add_argument("--list", action="store_true", help="name the experiments and stop")
     check = commands.add_parser(
-        "check", help="verify the schemes and problems in a Python file or a notebook"
+        "check",
+        help="verify the schemes and problems in a Python file or a notebook",
+        epilog="Arguments after -- go to the file.",
     )
     check.add_argument("file", type=Path, metavar="FILE")
     for command in (paper, check):
@@ -76,6 +79,21 @@ def _parser() -> argparse.ArgumentParser:
         "--markdown", action="store_true", help="write README.md and figures in place of index.html"
     )
     return parser
+
+
+def _options(arguments: Sequence[str]) -> argparse.Namespace:
+    """What follows `check FILE … --` is the file's. In `check -- FILE`, it is still ours."""
+    parser, ours = _parser(), list(arguments)
+    if ours[:1] == ["check"] and "--" in ours:
+        end = ours.index("--")
+        if _names_a_file(ours[1:end]):
+            return parser.parse_args(ours[:end], argparse.Namespace(theirs=ours[end + 1 :]))
+    return parser.parse_args(ours, argparse.Namespace(theirs=[]))
+
+
+def _names_a_file(words: list[str]) -> bool:
+    """Each option of `check` takes one value, so any word left over is the file."""
+    return len(words) > sum(2 - ("=" in word) for word in words if word.startswith("--"))
 
 
 @contextmanager
@@ -136,12 +154,12 @@ def _verify(options: argparse.Namespace) -> tuple[dict[str, Any], Path]:
 
         for message in clashes_in(options.file.resolve().parent):
             print(f"sdeverify: {message}", file=sys.stderr)
-        report = check_file(options.file, options.seed, executor)
+        report = check_file(options.file, options.seed, executor, options.theirs)
         return report, save(report, options.out)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+    options = _options(sys.argv[1:] if arguments is None else arguments)
     try:
         require_ours(*PACKAGES)
         if getattr(options, "list", False):
@@ -166,6 +184,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def run() -> None:
     """The console script."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a log in a code page has no ½ or γ
+        sys.stdout.reconfigure(errors="backslashreplace")
     status = main()
     if status == _INTERRUPTED:  # a normal exit would wait for worker threads to finish their chunks
         sys.stdout.flush()

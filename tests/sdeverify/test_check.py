@@ -160,6 +160,7 @@ def test_only_real_magics_are_left_out(cell, value):
         ("x = 1", "not JSON"),
         ("[]", "format 4"),
         ('{"metadata": {"kernelspec": {"language": "julia"}}, "cells": []}', "in julia"),
+        ('{"cells": [{"cell_type": "Code", "source": ""}]}', "cell 1 has the unknown type 'Code'"),
     ],
 )
 def test_what_is_no_python_notebook_is_refused(text, message, capsys):
@@ -196,6 +197,21 @@ def step(sde, t, x, h, dW):
     assert (sys.argv, sys.path, Path.cwd()) == before
 
 
+def test_arguments_after_two_dashes_go_to_the_file(capsys):
+    source = f"""{MODEL}{EULER}import argparse
+parser = argparse.ArgumentParser()
+parser.add_argument("--seed", required=True)
+gbm.name = parser.parse_args().seed
+"""
+    write({"mine.py": source})
+    assert main(["check", "--seed", "1", "--", "mine.py"]) == 2
+    assert "give the file its arguments after --" in capsys.readouterr().out
+    assert main(["check", "mine.py", "--seed=1", "--", "--seed", "its own"]) == 0
+    report = json.loads(Path("reports/results.json").read_text())
+    assert report["found"]["problems"] == ["its own"]
+    assert report["command"] == "sdeverify check mine.py --seed 1 -- --seed 'its own'"
+
+
 def test_utf_16_with_its_mark_is_read():
     assert check({"mine.py": (MODEL + EULER).encode("utf-16")})[:2] == (0, {"euler": "pass"})
 
@@ -221,6 +237,7 @@ def test_a_module_beside_the_file_with_one_of_our_names_is_named(tmp_path, capsy
     ("found", "shown"),
     [
         (1.0, "1"),
+        (None, "none"),
         ({"additive": 1.0, "scalar": 0.5, "diagonal": 0.5}, "1 (additive); 0.5 (scalar, diagonal)"),
     ],
 )
@@ -232,4 +249,4 @@ def test_an_unmarked_scheme_is_tested_at_one_half_and_told_its_order(
     record = check({"mine.py": MODEL + EULER})[2]["checks"][0]
     assert record["expected_order"] == 0.5
     assert f"The order found is {shown}." in record["notes"][0]
-    assert f"supports order {shown}" in " ".join(capsys.readouterr().out.split())
+    assert record["notes"][0] in capsys.readouterr().out

@@ -76,3 +76,12 @@ def test_checks_take_the_seed_of_their_test(request, sde_seed, pytestconfig):
 
     assert sde_seed == derive_seed(pytestconfig.stash[_SEED], request.node.nodeid)
     assert sdeverify.drift_conditions(lambda t, x: -x, 1).seed == sde_seed
+
+
+def test_the_table_prints_where_only_ascii_can(tmp_path, monkeypatch):
+    saved = tmp_path / "results.json"
+    saved.write_text('{"format": 1, "checks": [{"id": "\\u03b3", "verdict": "pass"}]}')
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    command = python("-m", "sdeverify", "report", str(saved), cwd=tmp_path)
+    assert command.returncode == 0
+    assert r"\u03b3" in command.stdout

@@ -101,3 +101,14 @@ def test_a_lock_that_is_never_freed_loses_nothing(tmp_path, monkeypatch):
     with folder.SoftFileLock(tmp_path / ".sdeverify.lock"), ThreadPoolExecutor(1) as other:
         page = other.submit(publish, report("a", "x"), tmp_path).result()
     assert page == tmp_path / "sdeverify-report" / "index.html"
+
+
+def test_files_with_our_folders_names_and_broken_links_are_left_alone(tmp_path):
+    publish(report("a", "x"), tmp_path)
+    for name in ("earlier", "sdeverify-report"):
+        (tmp_path / name).write_text("mine")
+    publish(report("b", "x"), tmp_path)
+    (tmp_path / "README.md").symlink_to("unmounted")
+    page = folder.publish(report("c", "x"), {"README.md": ""}, tmp_path)
+    assert page == tmp_path / "sdeverify-report-2" / "README.md"
+    assert commands(tmp_path) == ["a", "b", "c"]

@@ -1,6 +1,8 @@
 """Puts a report in a folder, and destroys neither a user's file nor another run's results."""
 
 import hashlib
+import itertools
+import os
 import re
 import sys
 import uuid
@@ -62,7 +64,13 @@ def _is_ours(path: Path) -> bool:
 
 def _in_the_way(folder: Path, names: Iterable[str]) -> Path | None:
     paths = (folder / name for name in reversed(list(names)))  # the page, which is last, says most
-    return next((path for path in paths if path.exists() and not _is_ours(path)), None)
+    return next((path for path in paths if os.path.lexists(path) and not _is_ours(path)), None)
+
+
+def _subfolder(folder: Path, name: str) -> Path:
+    """`name`, or a numbered one if a user's file is called that."""
+    paths = (folder / (name if n == 1 else f"{name}-{n}") for n in itertools.count(1))
+    return next(path for path in paths if path.is_dir() or not os.path.lexists(path))
 
 
 def _rows(report: Report) -> set[tuple[str, str]]:
@@ -79,9 +87,12 @@ def _keep_earlier(folder: Path, report: Report, tell: Tell) -> None:
     if _rows(earlier) <= _rows(report) and (same_command or not _rows(earlier)):
         tell(f"Replacing the earlier results in {path}.")
         return
-    kept = folder / "earlier" / f"results-{_digest(content)}.json"
+    kept = _subfolder(folder, "earlier") / f"results-{_digest(content)}.json"
     write_whole(kept.parent, {kept.name: content})
-    tell(f"{path} held the results of `{earlier['command']}`. They are kept as {kept}.")
+    tell(
+        f"{path} held the results of `{earlier['command']}`. They are kept as {kept}, "
+        "which `sdeverify report` renders."
+    )
 
 
 def write_whole(folder: Path, files: Files) -> None:
@@ -113,11 +124,12 @@ def publish(
                     _keep_earlier(folder, report, tell)
                 write_whole(folder, files)
                 return folder / list(files)[-1]
-        obstacle = f"{theirs} is not as sdeverify wrote it, or is not ours, and is left alone"
+        obstacle = f"{theirs} is not sdeverify's, or has been edited, and is left alone"
     except Timeout:
         obstacle = f"Another run holds {folder / _LOCK} (delete it if none is running)"
-    tell(f"{obstacle}. The report goes into {folder / _SPARE}.")
-    return publish(report, pages, folder / _SPARE, tell)
+    spare = _subfolder(folder, _SPARE)
+    tell(f"{obstacle}. The report goes into {spare}.")
+    return publish(report, pages, spare, tell)
 
 
 def save(report: Report, folder: Path, tell: Tell = _to_stderr) -> Path:

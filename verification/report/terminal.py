@@ -18,21 +18,6 @@ from verification.report.text import Record
 _COLOURS = {"pass": "green", "fail": "red", "inconclusive": "yellow"}
 
 
-def order_found(check: Record) -> str:
-    """The order that the evidence supports, for each class of noise in an audit; or nothing."""
-
-    def shown(order: float | None) -> str:
-        return "none" if order is None else f"{order:.2g}"
-
-    found = check.get("supported_order")
-    if not isinstance(found, Mapping):
-        return "" if found is None else shown(found)
-    classes: dict[str, list[str]] = {}
-    for kind, order in found.items():
-        classes.setdefault(shown(order), []).append(kind)
-    return "; ".join(f"{order} ({', '.join(kinds)})" for order, kinds in classes.items())
-
-
 def inventory_lines(report: Record) -> list[str]:
     """What `check` found in a file, and what it passed over."""
     found = report.get("found", {})
@@ -41,11 +26,6 @@ def inventory_lines(report: Record) -> list[str]:
     for entry in report.get("passed_over", ()):
         reasons.setdefault(entry["reason"], []).append(entry["name"])
     return lines + [f"Passed over {', '.join(names)}: {why}." for why, names in reasons.items()]
-
-
-def _measured(check: Record) -> str:
-    found = order_found(check)
-    return "; ".join(filter(None, [check["summary"], found and f"supports order {found}"]))
 
 
 def print_report(report: Record) -> None:
@@ -64,12 +44,14 @@ def print_report(report: Record) -> None:
             table.add_row(
                 Text(str(check["id"])),
                 verdict,
-                Text(_measured(check)),
+                Text(check["summary"]),
                 style=None if check["as_expected"] else "bold",
             )
         table.add_section()
     console.print(table)
     for check in report["checks"]:
+        if "unclaimed" in check:
+            console.print(Text(f"{check['id']}: {check['unclaimed']}"), soft_wrap=True)
         if not check["as_expected"]:
             console.print(Text(f"{check['id']}: {check['reason']}\n"), soft_wrap=True)
     if outcomes := [f["verdict"] for f in report["findings"] if not f["plots"]]:

@@ -1,7 +1,7 @@
 """`sdeverify check`: finds the schemes and problems in a user's file, and verifies them."""
 
 import shlex
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from integrators import SDE, get_scheme
 from verification import Result, audit, strong_order
 from verification.context import Context, derive_seed, running_in
 from verification.report.store import Report, error_record, new_report
-from verification.report.terminal import Tracker, inventory_lines, order_found
+from verification.report.terminal import Tracker, inventory_lines
 from verification.userfile.discovery import Inventory, claim_of, take_stock
 from verification.userfile.script import Script
 
@@ -28,10 +28,12 @@ class _Job:
     check: Callable[..., Result]
 
 
-def check_file(path: Path, seed: int, executor: Executor | None) -> Report:
+def check_file(
+    path: Path, seed: int, executor: Executor | None, arguments: Sequence[str] = ()
+) -> Report:
     """Every scheme on every problem. Without problems, the audit; without schemes, a built-in."""
     script, context = Script(path), Context(seed)
-    with running_in(context), script.running() as names:
+    with running_in(context), script.running(arguments) as names:
         checks = [result.to_dict() | {"section": _OWN_CHECKS} for result in context.results]
         stock = take_stock(names, script.wrote)
         jobs = list(_jobs(stock, has_own_checks=bool(checks)))
@@ -58,6 +60,7 @@ def check_file(path: Path, seed: int, executor: Executor | None) -> Report:
         errors = list(dict.fromkeys(check["error"] for check in checks))
         raise ValueError("\n".join([*(errors or [nothing]), *lines]))
     command = f"sdeverify check {shlex.quote(str(path))} --seed {seed}"
+    command += f" -- {shlex.join(arguments)}" * bool(arguments)
     return new_report(f"Checks of {path.name}", command, checks, (), " ".join(lines)) | inventory
 
 
@@ -82,14 +85,25 @@ def _record(job: _Job, script: Script, seed: int, executor: Executor | None) -> 
     except (Exception, SystemExit) as error:
         return error_record(job.label, section, script.describe(error, job.scheme))
     if not claim_of(job.scheme):
-        found = order_found(record)
-        record["notes"].insert(
-            0,
-            "No order was claimed, so order ½ was tested. "
-            + (f"The order found is {found}. " if found else "")
-            + "State one with @claims(order).",
-        )
+        found = _order_found(record["supported_order"]) if "supported_order" in record else ""
+        note = f"No order was claimed, so order ½ was tested. {found}State one with @claims(order)."
+        record |= {"unclaimed": note, "notes": [note, *record["notes"]]}
     return record | {"id": job.label, "section": section}
+
+
+def _order_found(supported: float | Mapping[str, float | None] | None) -> str:
+    """An audit finds one for each class of noise."""
+
+    def shown(order: float | None) -> str:
+        return "none" if order is None else f"{order:.2g}"
+
+    if not isinstance(supported, Mapping):
+        return f"The order found is {shown(supported)}. "
+    classes: dict[str, list[str]] = {}
+    for kind, order in supported.items():
+        classes.setdefault(shown(order), []).append(kind)
+    orders = "; ".join(f"{order} ({', '.join(kinds)})" for order, kinds in classes.items())
+    return f"The order found is {orders}. " if orders else ""
 
 
 def _safe_scheme(sde: SDE) -> str:

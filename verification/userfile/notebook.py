@@ -25,6 +25,10 @@ def code_cells(path: Path) -> Iterator[tuple[int, str]]:
         for number, cell in enumerate(notebook["cells"], 1):
             if cell["cell_type"] == "code":
                 yield number, "".join(cell["source"])
+            elif cell["cell_type"] not in ("markdown", "raw"):
+                raise ValueError(
+                    f"{path}, cell {number} has the unknown type {cell['cell_type']!r}"
+                )
     except (AttributeError, KeyError, TypeError) as error:
         raise ValueError(
             f"{path} is not a notebook of format 4 ({error!r}); open it in Jupyter and save it"

@@ -7,7 +7,7 @@ import os
 import sys
 import traceback
 import types
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, chdir, contextmanager, suppress
 from functools import partial
 from importlib.machinery import ModuleSpec
@@ -65,14 +65,14 @@ class Script:
             yield f"{self._path}, cell {number}", source
 
     @contextmanager
-    def running(self) -> Iterator[dict[str, Any]]:
+    def running(self, arguments: Sequence[str]) -> Iterator[dict[str, Any]]:
         """Gives the file's names. Its imports and its working folder last for the block."""
         with ExitStack() as undo:
             undo.enter_context(chdir(self._path.parent if self._is_notebook else Path.cwd()))
             undo.callback(setattr, sys, "argv", sys.argv)
             undo.callback(setattr, sys, "path", sys.path)
             undo.callback(self._forget_imports)
-            sys.argv = [str(self._path)]  # its argparse must not read our options
+            sys.argv = [str(self._path), *arguments]  # its argparse must not read our options
             sys.path = [str(self._path.parent), *sys.path]
             if "MPLBACKEND" not in os.environ:  # plt.show() would wait for a window to close
                 os.environ["MPLBACKEND"] = "agg"
@@ -193,7 +193,10 @@ class Script:
             places.append((error.filename, error.lineno))
             message = error.msg + "; save the file as UTF-8" * ("can't decode" in error.msg)
         elif isinstance(error, SystemExit):
-            message += '; move what exits or needs arguments under `if __name__ == "__main__":`'
+            message += (
+                '; move what exits under `if __name__ == "__main__":`, '
+                "or give the file its arguments after --"
+            )
         own = [self._place(file, line) for file, line in places if self._is_own(file)]
         return f"{own[-1] if own else self._shown}: {type(error).__name__}: {message}"
 
