@@ -216,14 +216,17 @@ def test_utf_16_with_its_mark_is_read():
     assert check({"mine.py": (MODEL + EULER).encode("utf-16")})[:2] == (0, {"euler": "pass"})
 
 
-def test_workers_need_not_have_the_files_imports():
+def test_workers_need_not_have_the_files_imports(capsys):
     source = f"{MODEL}import lib.steps\nfrom beside import euler\n"
-    source += "def step(sde, t, x, h, dW):\n    return lib.steps.euler(sde, t, x, h, dW)"
+    source += "def step(sde, t, x, h, dW):\n    return lib.steps.euler(sde, t, x, h, dW)\n"
+    source += "def late(sde, t, x, h, dW):\n    from beside import euler as its\n"
+    source += "    return its(sde, t, x, h, dW)"
     write({"code/mine.py": source, "code/beside.py": EULER, "code/lib/steps.py": EULER})
     with ProcessPoolExecutor(1, get_context("spawn")) as executor:
         executor.submit(os.getpid).result()  # started before the file's folder is on the path
         there = userfile.check_file(Path("code/mine.py"), 0, executor)
-    assert [check["verdict"] for check in there["checks"]] == ["pass", "pass"]
+    assert [check["verdict"] for check in there["checks"]] == ["pass"] * 3
+    assert capsys.readouterr().err.count("this check runs here") == 1
     assert there == userfile.check_file(Path("code/mine.py"), 0, None)
 
 

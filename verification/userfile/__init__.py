@@ -1,9 +1,10 @@
 """`sdeverify check`: finds the schemes and problems in a user's file, and verifies them."""
 
+import re
 import shlex
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -80,8 +81,8 @@ def _jobs(stock: Inventory, has_own_checks: bool) -> Iterator[_Job]:
 def _record(job: _Job, script: Script, seed: int, executor: Executor | None) -> dict[str, Any]:
     section = job.label.rpartition("/")[2]
     try:
-        with nullcontext() if executor is None else script.sending_imports(job.check):
-            record = job.check(rng=derive_seed(seed, job.label), executor=executor).to_dict()
+        check = partial(job.check, rng=derive_seed(seed, job.label))
+        record = (_on_workers(check, script, executor) if executor else check()).to_dict()
     except (Exception, SystemExit) as error:
         return error_record(job.label, section, script.describe(error, job.scheme))
     if not claim_of(job.scheme):
@@ -89,6 +90,22 @@ def _record(job: _Job, script: Script, seed: int, executor: Executor | None) -> 
         note = f"No order was claimed, so order ½ was tested. {found}State one with @claims(order)."
         record |= {"unclaimed": note, "notes": [note, *record["notes"]]}
     return record | {"id": job.label, "section": section}
+
+
+def _on_workers(check: Callable[..., Result], script: Script, executor: Executor) -> Result:
+    try:
+        with script.sending_imports(check):
+            return check(executor=executor)
+    except Exception as error:
+        # By its text, since the compiler passes it on inside another error.
+        if not (missing := re.search(r"No module named '[\w.]+'", str(error))):
+            raise
+    print(
+        f"The workers say: {missing[0]}. So this check runs here. Your own modules travel "
+        "to workers only if imported outside any function.",
+        file=sys.stderr,
+    )
+    return check()  # the same seed gives the same numbers
 
 
 def _order_found(supported: float | Mapping[str, float | None] | None) -> str:
