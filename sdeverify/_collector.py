@@ -41,7 +41,8 @@ class Collector:
         return (yield)
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
-        key = report.nodeid, getattr(report, "node", None)  # `--dist each` runs it on every worker
+        on_every_worker = self._config.getoption("dist", None) == "each"
+        key = report.nodeid, getattr(report, "node", None) if on_every_worker else None
         if report.when == "setup":  # a rerun replaces what went before
             self._attempts.pop(key, None)
         attempt = self._attempts.setdefault(key, _Attempt())

@@ -1,9 +1,8 @@
 """Imports our two other packages, whose names a user's own modules may also have."""
 
 import sys
-from collections.abc import Callable
 from importlib import import_module
-from importlib.machinery import ModuleSpec, PathFinder
+from importlib.machinery import PathFinder
 from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
@@ -38,7 +37,8 @@ def _hiding(package: str, file: str) -> str:
 def _found_at(package: str) -> str | None:
     """Where `import package` leads, without running any of it."""
     if (module := sys.modules.get(package)) is not None:
-        return getattr(module, "__file__", None) or repr(module)
+        folders = getattr(module, "__path__", ())  # all that one with no __init__.py has
+        return getattr(module, "__file__", None) or next(iter(folders), repr(module))
     spec = find_spec(package)
     return spec.origin if spec else None
 
@@ -63,23 +63,3 @@ def load(module: str) -> ModuleType:
     """One of our modules. `verification` needs the core, and the core needs only itself."""
     require_ours(*(["integrators"] if module.startswith("integrators") else PACKAGES))
     return import_module(module)
-
-
-class _PlainFolders:
-    """Finds `verification.theirs` in a folder with no __init__.py, to which Python prefers ours."""
-
-    @staticmethod
-    def find_spec(name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        package = name.rpartition(".")[0]
-        if package not in PACKAGES or not _is_ours(package, _found_at(package) or ""):
-            return None
-        folders = [Path(entry, package) for entry in sys.path]
-        plain = [str(f) for f in folders if f.is_dir() and not (f / "__init__.py").exists()]
-        return PathFinder.find_spec(name, plain)
-
-
-def share_names_with_plain_folders() -> Callable[[], None]:
-    """Returns what undoes it. The finder is the last, so it sees only imports that would fail."""
-    finder = _PlainFolders()
-    sys.meta_path.append(finder)
-    return lambda: sys.meta_path.remove(finder) if finder in sys.meta_path else None

@@ -16,7 +16,7 @@ from typing import Any
 import pytest
 
 from sdeverify._collector import Collector
-from sdeverify._loading import share_names_with_plain_folders
+from sdeverify._yielding import yield_our_names
 
 
 @dataclass
@@ -71,7 +71,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_load_initial_conftests(early_config: pytest.Config) -> None:
-    early_config.add_cleanup(share_names_with_plain_folders())
+    early_config.add_cleanup(yield_our_names())
 
 
 def pytest_configure(config: pytest.Config) -> None:

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 import tomllib
@@ -69,6 +70,14 @@ def test_a_project_may_have_a_module_with_one_of_our_names(pytester, file):
     command = python("-m", "sdeverify", "paper", "--list", cwd=pytester.path)
     assert command.returncode == 2
     assert f"{own} hides" in command.stderr
+
+
+def test_a_package_that_is_behind_ours_on_the_path_is_still_found(pytester, monkeypatch):
+    pytester.makepyfile(**{"src/verification/__init__": "ANSWER = 42"})
+    pytester.makepyfile("from verification import ANSWER\ndef test_it(): assert ANSWER == 42")
+    folders = Path(sdeverify.__file__).parents[1], pytester.path / "src"
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(map(str, folders)))
+    pytester.runpytest_subprocess().assert_outcomes(passed=1)
 
 
 def test_checks_take_the_seed_of_their_test(request, sde_seed, pytestconfig):

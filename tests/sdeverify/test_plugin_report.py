@@ -97,6 +97,22 @@ def test_flaky():
     assert [(check["id"], check["verdict"]) for check in report["checks"]] == [("a", "pass")]
 
 
+def test_a_rerun_on_a_new_worker_replaces_the_crash(run):
+    pytest.importorskip("pytest_rerunfailures")
+    suite = """
+def test_crashes_once():
+    if not os.path.exists("tried"):
+        os.mkdir("tried")
+        os._exit(1)
+    check("a")
+"""
+    _, report = run(suite, "--reruns=1", "-n1")
+    assert (report["exit_status"], report["introduction"]) == (
+        0,
+        "Tests run: 1, of which 0 failed.",
+    )
+
+
 @pytest.mark.parametrize("name", ["verification", "integrators"])
 def test_a_projects_folder_with_no_init_file_still_imports(pytester, name):
     pytester.mkdir(name).joinpath("manufactured.py").write_text("ANSWER = 42")
