@@ -7,8 +7,8 @@ import pytest
 
 from integrators import SDE, problems
 from verification import audit
-from verification.report import html, markdown, overview, store
-from verification.results import Plot, Result, Series, Verdict
+from verification.report import html, markdown, overview, plots, store
+from verification.results import Plot, Result, Series, Table, Verdict
 
 SAVED = Path(__file__).parents[1] / "sdeverify" / "data" / "results-format-1.json"
 REFERENCE = Path(__file__).parents[2] / "reports" / "reference" / "results.json"
@@ -116,3 +116,27 @@ def test_an_audit_has_a_panel_per_problem_with_failures_first_and_none_squashed(
     assert not exact.lines
     assert "Too small to fit" in exact.texts[2].get_text()
     assert result._repr_html_().count("<svg") == 3
+
+
+@pytest.mark.parametrize("title", ["", "a panel"])
+@pytest.mark.parametrize(
+    ("errors", "logy"), [([2e-14, 6e-14], True), ([367.96, 368.02], False), ([-1e9, 1e9], False)]
+)
+def test_no_label_falls_off_a_figure(errors, logy, title):
+    name = "a" if title else "semi_implicit_milstein_with_a_projection_onto_the_ball(theta=0.5)"
+    plot = Plot("h", "error", [Series(name, [1, 2], errors)], logy=logy, title=title)
+    result = Result(id="", statement="", verdict=Verdict.PASS, reason="", plots=[plot])
+    figure = plots.draw(result.to_dict()["plots"])
+    figure.draw_without_rendering()
+    (axes,) = figure.axes
+    for part in (axes.yaxis, axes.xaxis, axes.get_legend()):
+        assert all(figure.bbox.contains(*corner) for corner in part.get_tightbbox().corners())
+
+
+def test_only_a_tables_verdicts_become_badges():
+    rows = [["fail", "pass"], ["b", "fail"], ["c", '"><script>']]
+    table = Table(["problem", "verdict"], rows)
+    result = Result(id="", statement="", verdict=Verdict.FAIL, reason="", tables=[table])
+    body = result._repr_html_().partition("<tbody>")[2]
+    assert re.findall(r'class="badge (\w+)"', body) == ["pass", "fail"]
+    assert "<script" not in body

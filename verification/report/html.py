@@ -8,6 +8,8 @@ from markupsafe import Markup
 from verification.report import layout, overview, plots, text
 from verification.report.text import Record
 
+_SHORT_CELL = 16  # characters: a number, an interval or a short formula is not broken across lines
+
 
 @cache
 def _templates() -> Environment:
@@ -20,6 +22,7 @@ def _templates() -> Environment:
     environment.globals.update(
         FEW_CHECKS=overview.FEW_CHECKS,
         OUTCOMES=layout.OUTCOMES,
+        SHORT_CELL=_SHORT_CELL,
         by_section=layout.by_section,
         cell=text.cell,
         headline=layout.headline,

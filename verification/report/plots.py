@@ -25,11 +25,15 @@ _VERDICT_COLOURS = {"pass": "#11632f", "fail": "#a01c24", "inconclusive": "#8a61
 _PANEL_INCHES = (2.7, 2.45)  # small enough for four across a page, with legible ticks
 _PANELS_ACROSS = 4
 _TITLE_LENGTH = 26  # the characters that fit over a panel
+_LEGEND_LENGTH = 50  # the characters that fit across a legend
+_KEY_LENGTH = 8  # of those, what each column's key and gap take
+_LABEL_GAP = 0.05  # inches left of a y label, since a browser's font may be wider than ours
 _STYLE: Any = {
     "font.size": 10,
     "text.parse_math": False,  # labels may hold a user's dollar signs
     "svg.fonttype": "none",
     "svg.hashsalt": "sdeverify",
+    "axes.formatter.useoffset": False,  # an offset in the corner is easily missed
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.edgecolor": "#888888",
@@ -52,9 +56,24 @@ def _values(series: Record, key: str, log: bool) -> Any:
     return np.where((values > 1e-150) & (values < 1e150), values, np.nan) if log else values
 
 
+def _shortened(name: str, length: int) -> str:
+    """Names often differ only at their ends, so the middle goes."""
+    return name if len(name) <= length else f"{name[: length // 2]}…{name[1 - length // 2 :]}"
+
+
 def _legend_columns(plot: Record) -> int:
     longest = max((len(series["label"]) for series in plot["series"]), default=0)
-    return max(1, 56 // (longest + 9))
+    return max(1, _LEGEND_LENGTH // (longest + _KEY_LENGTH))
+
+
+def _make_room_for_label(axes: Axes, edge: float) -> None:
+    """Narrows the axes until its y label is right of `edge`, in inches, however long the ticks."""
+    figure: Any = axes.figure
+    if axes.axison and (labels := axes.yaxis.get_tightbbox()):
+        short = max(0.0, edge + _LABEL_GAP - labels.x0 / figure.dpi) / figure.get_figwidth()
+        left, bottom, width, height = axes.get_position().bounds
+        short = min(short, width / 2)  # the curves matter more than any label
+        axes.set_position((left + short, bottom, width - short, height))
 
 
 def _curves(axes: Axes, plot: Record, colours: Sequence[str] = _COLOURS) -> None:
@@ -62,7 +81,8 @@ def _curves(axes: Axes, plot: Record, colours: Sequence[str] = _COLOURS) -> None
     for series in plot["series"]:
         x, y = _values(series, "x", plot["logx"]), _values(series, "y", plot["logy"])
         drawn |= bool(np.isfinite(x + y).any())
-        label = series["label"].replace("_", "\u200b_", series["label"].startswith("_"))
+        label = _shortened(series["label"], _LEGEND_LENGTH - _KEY_LENGTH)
+        label = label.replace("_", "\u200b_", label.startswith("_"))
         if series["guide"]:
             axes.plot(x, y, "--", color="#777777", linewidth=1, label=label)
             continue
@@ -97,19 +117,19 @@ def _with_legend(axes: Axes, plot: Record) -> None:
     _curves(axes, plot)
     if plot["series"]:
         axes.legend(
-            fontsize=8.5,
+            fontsize=9.5,
             frameon=False,
-            loc="upper left",
-            bbox_to_anchor=(-0.12, -0.19),
+            loc="upper right",
+            bbox_to_anchor=(1.04, -0.19),
             ncols=_legend_columns(plot),
+            handlelength=1.6,
+            handletextpad=0.5,
             columnspacing=1.2,
         )
 
 
 def _panel(axes: Axes, plot: Record) -> None:
-    title, verdict = plot["title"], plot.get("verdict")
-    if len(title) > _TITLE_LENGTH:  # names often differ only at their ends
-        title = f"{title[: _TITLE_LENGTH // 2]}…{title[1 - _TITLE_LENGTH // 2 :]}"
+    title, verdict = _shortened(plot["title"], _TITLE_LENGTH), plot.get("verdict")
     colour = _VERDICT_COLOURS.get(verdict or "", "#333333")
     axes.text(-0.34, 1.17, title, transform=axes.transAxes, size=9.5, weight="bold")
     axes.text(-0.34, 1.05, verdict or "", transform=axes.transAxes, size=9.5, color=colour)
@@ -133,7 +153,9 @@ def _small_multiples(plots: Sequence[Record]) -> Figure:
     for k, plot in enumerate(plots):
         row, column = divmod(k, across)
         box = ((column + 0.28) / across, (down - row - 0.8) / down, 0.68 / across, 0.6 / down)
-        _panel(figure.add_axes(box), plot)
+        axes = figure.add_axes(box)
+        _panel(axes, plot)
+        _make_room_for_label(axes, column * _PANEL_INCHES[0])
     return figure
 
 
@@ -144,12 +166,14 @@ def draw(plots: Sequence[Record]) -> Figure:
 
 
 def _side_by_side(plots: Sequence[Record]) -> Figure:
-    legend = 0.6 + 0.19 * max(-(-len(plot["series"]) // _legend_columns(plot)) for plot in plots)
-    width, height = 4.3 * len(plots), 2.7 + legend
+    legend = 0.6 + 0.21 * max(-(-len(plot["series"]) // _legend_columns(plot)) for plot in plots)
+    width, height = 4.3 * len(plots), 2.8 + legend
     figure = Figure(figsize=(width, height))
     for k, plot in enumerate(plots):
         box = ((4.3 * k + 0.72) / width, (legend + 0.05) / height, 3.4 / width, 2.55 / height)
-        _with_legend(figure.add_axes(box), plot)
+        axes = figure.add_axes(box)
+        _with_legend(axes, plot)
+        _make_room_for_label(axes, 4.3 * k)
     return figure
 
 
