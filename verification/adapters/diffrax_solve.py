@@ -75,7 +75,10 @@ def _require_success(results: Any, taken: Array, steps: int) -> None:
             f"first in step {taken[failed[0]]} of path {failed[0]}: {why}"
         )
     if (wrong := taken[taken != steps]).size:
-        raise RuntimeError(f"diffrax took {wrong[0]} steps for {steps} increments")
+        raise RuntimeError(
+            f"diffrax took {wrong[0]} steps for {steps} increments. "
+            "Before 0.7.1 it merges steps shorter than 1e-10"
+        )
 
 
 @eqx.filter_jit
