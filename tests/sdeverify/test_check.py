@@ -84,6 +84,11 @@ others = [problems.hiv()]
 same = [euler]
 if __name__ == "__main__":
     pass
+get_ipython().system("ls")
+def kernel(x, f, g, h, dW): ...
+class Settings(dict):
+    __getattr__ = __call__ = dict.__getitem__
+settings = Settings()
 """
     status, _, report = check({"mine.py": source})
     reasons = {entry["name"]: entry["reason"] for entry in report["passed_over"]}
@@ -97,14 +102,22 @@ if __name__ == "__main__":
         "engine": "engine.advance",
         "others": "collection",
         "the __main__ block (mine.py, line 18)": "not run",
+        "a magic (mine.py, line 20)": "IPython",
+        "kernel": "not named like",
+        "settings": "raises KeyError",
     }
     assert (status, reasons.keys()) == (0, wanted.keys())
-    assert report["found"] == {"schemes": ["euler"], "problems": ["matrix_gbm"]}
+    assert report["found"] == {"schemes": ["euler"], "problems": ["gbm (matrix_gbm)"]}
     printed, page = capsys.readouterr().out, Path("reports/index.html").read_text()
     for name, words in wanted.items():
         assert words in reasons[name]
-        assert f"Passed over {name}: {reasons[name]}" in printed
-        assert f"Passed over {name}" in page
+        assert any(name in line and reasons[name] in line for line in printed.splitlines())
+        assert name in page
+
+
+def test_it_says_when_only_a_built_in_was_checked(capsys):
+    assert check({"mine.py": MODEL})[1] == {"tamed_ei0": "pass"}
+    assert "Found schemes: none." in capsys.readouterr().out
 
 
 def test_an_error_is_one_row_with_the_users_line():
@@ -183,7 +196,8 @@ def test_relative_imports(package, marked):
 
 
 def test_argparse_and_chdir_at_the_top_stay_with_the_file(tmp_path):
-    source = f"""{MODEL}import argparse, os
+    source = f"""{MODEL}import argparse, io, os, sys
+sys.stdout = io.StringIO()
 parser = argparse.ArgumentParser()
 parser.add_argument("--weight", default="weight.txt")
 options = parser.parse_args()
@@ -192,9 +206,9 @@ def step(sde, t, x, h, dW):
     assert os.path.exists(options.weight)
     return {FORMULA}
 """
-    before = list(sys.argv), list(sys.path), tmp_path
+    before = list(sys.argv), list(sys.path), sys.stdout, tmp_path
     assert check({"code/mine.py": source, "code/weight.txt": ""})[:2] == (0, {"step": "pass"})
-    assert (sys.argv, sys.path, Path.cwd()) == before
+    assert (sys.argv, sys.path, sys.stdout, Path.cwd()) == before
 
 
 def test_arguments_after_two_dashes_go_to_the_file(capsys):
@@ -208,8 +222,20 @@ gbm.name = parser.parse_args().seed
     assert "give the file its arguments after --" in capsys.readouterr().out
     assert main(["check", "mine.py", "--seed=1", "--", "--seed", "its own"]) == 0
     report = json.loads(Path("reports/results.json").read_text())
-    assert report["found"]["problems"] == ["its own"]
+    assert report["found"]["problems"] == ["gbm (its own)"]
     assert report["command"] == "sdeverify check mine.py --seed 1 -- --seed 'its own'"
+
+
+def test_numba_leaves_no_cache_that_the_next_run_cannot_load():
+    source = f"""{MODEL}import numba
+@numba.njit(cache=True)
+def same(h):
+    return h
+def step(sde, t, x, h, dW):
+    return {FORMULA.replace("h *", "same(h) *")}
+"""
+    assert check({"mine.py": source})[:2] == (0, {"step": "pass"})
+    assert list(Path().rglob("*.nbi")) == []
 
 
 def test_utf_16_with_its_mark_is_read():

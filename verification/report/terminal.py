@@ -21,7 +21,7 @@ _COLOURS = {"pass": "green", "fail": "red", "inconclusive": "yellow"}
 def inventory_lines(report: Record) -> list[str]:
     """What `check` found in a file, and what it passed over."""
     found = report.get("found", {})
-    lines = [f"Found {kind}: {', '.join(names)}." for kind, names in found.items() if names]
+    lines = [f"Found {kind}: {', '.join(names) or 'none'}." for kind, names in found.items()]
     reasons: dict[str, list[str]] = {}
     for entry in report.get("passed_over", ()):
         reasons.setdefault(entry["reason"], []).append(entry["name"])

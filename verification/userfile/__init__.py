@@ -46,7 +46,10 @@ def check_file(
     inventory = {
         "found": {
             "schemes": list(stock.schemes),
-            "problems": [sde.name for sde in stock.problems],
+            "problems": [
+                name if sde.name == name else f"{name} ({sde.name})"
+                for name, sde in stock.problems.items()
+            ],
         },
         "passed_over": [
             {"name": name, "reason": reason} for name, reason in stock.passed_over + script.not_run
@@ -70,10 +73,10 @@ def _jobs(stock: Inventory, has_own_checks: bool) -> Iterator[_Job]:
         claim = None if getattr(scheme, "order", None) else claim_of(scheme) or _UNCLAIMED_ORDER
         if not stock.problems:
             yield _Job(f"audit/{name}", scheme, partial(audit, scheme, claim))
-        for sde in stock.problems:
+        for sde in stock.problems.values():
             check = partial(strong_order, sde, scheme, claim)
             yield _Job(f"order/{sde.name}/{name}", scheme, check)
-    for sde in () if stock.schemes or has_own_checks else stock.problems:
+    for sde in () if stock.schemes or has_own_checks else stock.problems.values():
         name = _safe_scheme(sde)
         yield _Job(f"order/{sde.name}/{name}", get_scheme(name), partial(strong_order, sde, name))
 

@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -13,11 +14,12 @@ from verification.subjects import Subject
 
 _STEP = ("sde", "t", "x", "h", "dW")
 _AREAS = ("A", "H")  # a step asks for these by naming them after dW
+_NO_PROBLEM = {"t", "x", "y", "u", "state"}  # a step's helper may end with dW too, but starts so
 
 
 @dataclass
 class Inventory:
-    problems: list[SDE] = field(default_factory=list)
+    problems: dict[str, SDE] = field(default_factory=dict)
     schemes: dict[str, Any] = field(default_factory=dict)
     passed_over: list[tuple[str, str]] = field(default_factory=list)
 
@@ -43,7 +45,9 @@ def _required(function: Any) -> list[str]:
 
 
 def _looks_like_a_step(names: list[str]) -> bool:
-    return len(names) == len(_STEP) and (names[0] == "sde" or names[-1].lower() == "dw")
+    if len(names) != len(_STEP) or names[0].lower() in _NO_PROBLEM:
+        return False
+    return names[0] == "sde" or names[-1].lower() == "dw"
 
 
 def _is_scheme(value: Any) -> bool:
@@ -77,7 +81,7 @@ def _step_methods(owner: type) -> list[str]:
 def _why_not_a_step(function: Any) -> str:
     names = _required(function)
     if len(names) == len(_STEP):
-        return "its five arguments neither start with sde nor end with dW; mark a step with @claims"
+        return f"its arguments are not named like ({', '.join(_STEP)}); mark a step with @claims"
     if _looks_like_a_step(names[: len(_STEP)]):
         return f"it also needs {', '.join(names[len(_STEP) :])}; give that with functools.partial"
     if names[:1] == ["sde"] and names[-1].lower() == "dw" and len(names) == 2:
@@ -122,24 +126,29 @@ def _named(value: Any, name: str) -> Any:
 
 def take_stock(names: Mapping[str, Any], by_user: Callable[[Any], bool]) -> Inventory:
     """`by_user` tells the user's callables from those imported from a library."""
-    public = {n: v for n, v in names.items() if not n.startswith("_") and _is_checkable(v)}
+    stock, public = Inventory(), {}
+    for name, value in names.items():
+        with suppress(Exception):  # the loop below meets the error again, and lists it
+            if not name.startswith("_") and _is_checkable(value):
+                public[name] = value
     # What a scheme is made from is checked through it, though it may not run by itself.
     parts = [
         getattr(value, attribute, None)
         for value in public.values()
         for attribute in ("func", "function", "__self__")
     ]
-    stock = Inventory()
     for name, value in public.items():
         if isinstance(value, SDE):
-            stock.problems.append(_named(value, name))
+            stock.problems[name] = _named(value, name)
         elif len(_required(value)) == len(_STEP) or not any(value is part for part in parts):
             stock.schemes[name] = _named(value, name)
     taken = [*public.values(), *parts]
     taken += [type(value) for value in names.values()]  # an instance speaks for its class
     for name, value in names.items():
-        if not name.startswith("__") and (
-            reason := _why_passed_over(name, value, taken, callable(value) and by_user(value))
-        ):
+        try:
+            reason = _why_passed_over(name, value, taken, callable(value) and by_user(value))
+        except Exception as error:  # proxies and settings objects act on any attribute
+            reason = f"looking at it raises {error!r}"
+        if reason and not name.startswith("__"):
             stock.passed_over.append((name, reason))
     return stock

@@ -1,14 +1,13 @@
 """Runs a user's file as it expects to be run, and traces errors to its lines."""
 
 import ast
-import codecs
 import inspect
 import os
 import sys
 import traceback
 import types
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, chdir, contextmanager, suppress
+from contextlib import ExitStack, chdir, contextmanager
 from functools import partial
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec, module_from_spec, spec_from_file_location
@@ -18,28 +17,13 @@ from typing import Any
 
 import cloudpickle
 
-from verification.userfile import notebook
+from verification.userfile import notebook, source
 
 _MODULE = "_sdeverify_checked_file"
 _PACKAGE = "_sdeverify_checked_package"
 _OURS = ("integrators", "sdeverify", "verification")
 _INSTALLED = {"site-packages", "dist-packages"}
-
-
-def _is_main_guard(node: ast.stmt) -> bool:
-    return isinstance(node, ast.If) and ast.unparse(node.test) == "__name__ == '__main__'"
-
-
-def _source(path: Path) -> str | bytes:
-    """Bytes if possible, since Python reads a declared encoding itself."""
-    source = path.read_bytes()
-    if source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        with suppress(UnicodeError):
-            if "\0" not in (text := source.decode("utf-16")):
-                return text
-    if b"\0" in source:
-        raise ValueError(f"{path} is not UTF-8 text (is it UTF-16?); save it as UTF-8")
-    return source
+_NEEDS_IPYTHON = "only IPython runs such a command"
 
 
 class Script:
@@ -50,7 +34,9 @@ class Script:
         self.errors: list[str] = []
         self._shown, self._path = str(path), path.resolve()
         self._is_notebook = path.suffix.lower() == ".ipynb"
-        self._parts = dict(self._cells()) if self._is_notebook else {str(self._path): _source(path)}
+        self._parts = (
+            dict(self._cells()) if self._is_notebook else {str(self._path): source.read(path)}
+        )
         self._module = types.ModuleType(_MODULE)
         self._module.__file__ = str(self._path)
         self._search_path, self._loaded = list(sys.path), set(sys.modules)
@@ -58,19 +44,17 @@ class Script:
 
     def _cells(self) -> Iterator[tuple[str, str | bytes]]:
         for number, cell in notebook.code_cells(Path(self._shown)):
-            source, magics = notebook.without_magics(cell)
-            self.not_run += [
-                (f"{magic} (cell {number})", "only IPython runs such a command") for magic in magics
-            ]
-            yield f"{self._path}, cell {number}", source
+            code, magics = notebook.without_magics(cell)
+            self.not_run += [(f"{magic} (cell {number})", _NEEDS_IPYTHON) for magic in magics]
+            yield f"{self._path}, cell {number}", code
 
     @contextmanager
     def running(self, arguments: Sequence[str]) -> Iterator[dict[str, Any]]:
         """Gives the file's names. Its imports and its working folder last for the block."""
         with ExitStack() as undo:
             undo.enter_context(chdir(self._path.parent if self._is_notebook else Path.cwd()))
-            undo.callback(setattr, sys, "argv", sys.argv)
-            undo.callback(setattr, sys, "path", sys.path)
+            for name in ("argv", "path", "stdout", "stderr"):
+                undo.callback(setattr, sys, name, getattr(sys, name))
             undo.callback(self._forget_imports)
             sys.argv = [str(self._path), *arguments]  # its argparse must not read our options
             sys.path = [str(self._path.parent), *sys.path]
@@ -98,21 +82,25 @@ class Script:
             vars(self._module)["display"] = lambda *values, **options: print(*values)
         sys.modules[_MODULE] = self._module
         try:
-            for name, source in self._parts.items():
+            for name, code in self._parts.items():
                 try:
-                    self._run_part(name, source)
+                    self._run_part(name, code)
                 except (Exception, SystemExit) as error:
                     self.errors.append(self.describe(error))
         finally:
             del sys.modules[_MODULE]  # so that its functions travel to workers by value
 
-    def _run_part(self, name: str, source: str | bytes) -> None:
-        tree = ast.parse(source, name)
+    def _run_part(self, name: str, code: str | bytes) -> None:
+        tree = ast.parse(code, name)
         self.not_run += [
             (f"the __main__ block ({self._place(name, node.lineno)})", "it is not run")
             for node in tree.body
-            if _is_main_guard(node)
+            if source.is_main_guard(node)
         ]
+        for node in list(filter(source.is_exported_magic, tree.body)):
+            tree.body.remove(node)
+            self.not_run.append((f"a magic ({self._place(name, node.lineno)})", _NEEDS_IPYTHON))
+        source.turn_off_numba_cache(tree)
         imports = (node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom))
         self._join_package(max((node.level for node in imports), default=0))
         exec(compile(tree, name, "exec"), vars(self._module))
