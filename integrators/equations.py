@@ -10,7 +10,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from integrators.coefficients.noise import Structure, classify, combine, derivative
+from integrators.coefficients.gauge import Gauge
+from integrators.coefficients.noise import Structure, classify, combine
 from integrators.coefficients.reading import Coefficient, Function
 from integrators.coefficients.scalar import PathByPath
 from integrators.coefficients.values import as_state, stack
@@ -78,6 +79,7 @@ class SDE:
         self.d = len(self.x0)
         self.calculus = one_of("calculus", calculus, ("ito", "stratonovich"))
         self.name = str(name)
+        self.gauge = Gauge(self._stated_drift, self.diffusion, self.x0, (self.t0, self.T))
         self.exact = _read_exact(exact, per_path=self.x0.ndim == 2)
 
     def _set_start(self, x0: ArrayLike, t0: float, T: float) -> None:
@@ -128,7 +130,7 @@ class SDE:
 
     def diffusion_derivative(self, t: Time, x: Array, direction: Array) -> Array:
         """The derivative of every diffusion column along `direction`, `(d, m, paths)`."""
-        return derivative(self._diffusion, self._jacobian, t, x, direction)
+        return self.gauge.derivative(self._diffusion, self._jacobian, t, x, direction)
 
     def ito_correction(self, t: Time, x: Array) -> Array:
         """½ Σ Dgᵢ gᵢ: the Itô drift less the Stratonovich one."""

@@ -1,7 +1,7 @@
 """All that `verification` may take from the core, beyond the public names. Not for users."""
 
 from integrators.brownian.paths import coarsen
-from integrators.coefficients.noise import CLASSES, combine, derivative, second_order_terms
+from integrators.coefficients.noise import CLASSES, combine, second_order_terms
 from integrators.coefficients.notes import ModelNotes, model_notes
 from integrators.coefficients.reading import Coefficient
 from integrators.coefficients.values import stack
@@ -44,7 +44,6 @@ __all__ = [
     "as_step",
     "coarsen",
     "combine",
-    "derivative",
     "model_notes",
     "one_of",
     "positive_number",

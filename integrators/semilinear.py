@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from integrators.coefficients.matrices import apply
-from integrators.coefficients.noise import combine, derivative
+from integrators.coefficients.noise import combine
 from integrators.coefficients.reading import Function
 from integrators.coefficients.values import as_state
 from integrators.equations import SDE, ClosedForm
@@ -105,7 +105,7 @@ class SemilinearSDE(SDE):
         linear = self._linear_columns(direction)
         if self.g is None:
             return linear
-        return linear + derivative(self.g, self._jacobian, t, x, direction)
+        return linear + self.gauge.derivative(self.g, self._jacobian, t, x, direction)
 
     def ito_correction(self, t: Time, x: Array) -> Array:
         return apply(self._half_square, x) if self.g is None else super().ito_correction(t, x)

@@ -1,20 +1,17 @@
-"""Derivatives of a diffusion, and the class of noise that they reveal."""
+"""Products with a diffusion, and the class of noise that its derivatives reveal."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from integrators.coefficients.gauge import Gauge
 from integrators.inputs import Array, Time
 
 CLASSES = ("additive", "scalar", "diagonal", "commutative", "noncommutative")
-Field = Callable[[Time, Array], Array]
 
-_RELATIVE_STEP = 6e-6  # the cube root of machine epsilon, best for a central difference
-_SMALLEST_SCALE = 1e-3  # stands in for the size of a component that is near zero
-_NO_REACH = 1e-100  # keeps the step finite along a direction of zero
 _COMMUTATOR_TOLERANCE = 1e-6  # well above the error of those differences
+_ROUNDED_DERIVATIVE = 1000  # and this far above it, where rounding in the diffusion sets it
 _CONSTANT_TOLERANCE = 1e-13  # rounding in a diffusion that does not depend on the state
 _SPREADS = (0.02, 2.0)  # of sampled states, relative to x0: from beside it to well beyond
 _SAMPLED_STATES = 48  # cheap, and two dozen on each side of a switch at zero
@@ -29,6 +26,7 @@ class Diffusing(Protocol):
     x0: Array
     t0: float
     T: float
+    gauge: Gauge
 
     def diffusion(self, t: Time, x: Array) -> Array: ...
 
@@ -52,22 +50,13 @@ def combine(columns: Array, dW: Array) -> Array:
     return total
 
 
-def derivative(field: Field, jacobian: Field | None, t: Time, x: Array, direction: Array) -> Array:
-    """The derivative of `field` along `direction`, path by path."""
-    if jacobian is not None:
-        return (jacobian(t, x) * direction).sum(axis=2)
-    reach = (np.abs(direction) / (np.abs(x) + _SMALLEST_SCALE)).sum(axis=0)
-    step = _RELATIVE_STEP / (reach + _NO_REACH)
-    return (field(t, x + step * direction) - field(t, x - step * direction)) / (2 * step)
-
-
 def sample_states(sde: Diffusing, count: int) -> Array:
     """Fixed states around x0, near and far; the even ones keep its signs, for positive models."""
     z = np.random.default_rng(0).standard_normal((sde.d, count))
     spread = np.geomspace(*_SPREADS, count)
     starts = sde.x0.reshape(sde.d, -1)
     x0 = starts[:, np.arange(count) % starts.shape[1]]
-    shifted = x0 + spread * z * (np.abs(x0) + 1)
+    shifted = x0 + spread * z * (np.abs(x0) + sde.gauge.units)
     return np.where(np.arange(count) % 2, shifted, x0 * np.exp(spread * z / 2))
 
 
@@ -86,7 +75,7 @@ def classify(sde: Diffusing) -> Structure:
         for t in sde.t0 + (sde.T - sde.t0) * np.array(_SAMPLED_TIMES):
             g, terms = sde.diffusion(t, x), second_order_terms(sde, t, x)
             defined = np.isfinite(terms).all(axis=(0, 1, 2))
-            g, terms = g[..., defined], terms[..., defined]
+            g, terms = g[..., defined], terms[..., defined] / sde.gauge.scales[:, :, None]
             constant &= bool(np.allclose(g, g[..., :1], rtol=_CONSTANT_TOLERANCE, atol=0))
             diagonal = diagonal and not g[~np.eye(sde.d, dtype=bool)].any()
             gap = np.linalg.norm(terms - terms.swapaxes(0, 2), axis=1)
@@ -98,7 +87,9 @@ def classify(sde: Diffusing) -> Structure:
             commutators = np.maximum(commutators, relative)
     if constant:
         return Structure("additive")
-    if commutators.max() > _COMMUTATOR_TOLERANCE:
+    if commutators.max() > max(
+        _COMMUTATOR_TOLERANCE, _ROUNDED_DERIVATIVE * sde.gauge.precision ** (2 / 3)
+    ):
         i, j = np.unravel_index(commutators.argmax(), commutators.shape)
         return Structure("noncommutative", (int(i), int(j)), float(commutators.max()))
     return Structure("scalar" if sde.m == 1 else "diagonal" if diagonal else "commutative")

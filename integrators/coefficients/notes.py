@@ -12,6 +12,7 @@ class ModelNotes:
     path_by_path: bool
     couples_paths: str | None
     swapped_arguments: str | None
+    has_jacobian: bool
 
 
 def model_notes(sde: object) -> ModelNotes:
@@ -20,4 +21,5 @@ def model_notes(sde: object) -> ModelNotes:
         couples_paths=next(filter(None, (part.couples_paths for part in parts)), None),
         swapped_arguments=next(filter(None, (part.swapped_arguments for part in parts)), None),
         path_by_path=any(part.path_by_path for part in parts),
+        has_jacobian=any(part.name == "jacobian" for part in parts),
     )

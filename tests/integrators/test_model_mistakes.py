@@ -128,7 +128,7 @@ def buffered(function, view=False):
     buffers = {}
 
     def reusing(t, x):
-        out = buffers.setdefault(x.shape, np.empty_like(x))
+        out = buffers.setdefault((x.shape, x.dtype), np.empty_like(x))
         out[...] = function(t, x)
         return out[:] if view else out
 

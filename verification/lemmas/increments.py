@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from integrators import BrownianPaths, SemilinearSDE, get_scheme, solve
-from integrators.internal import Array, Rng, derivative, whole_number
+from integrators.internal import Array, Rng, whole_number
 from verification.context import derive_seed, recorded, resolve_seed
 from verification.evidence.reference import trusted_scheme
 from verification.evidence.short_time import strong_step
@@ -47,7 +47,7 @@ class _Within:
         return self.sde.F(self.t, x)
 
     def DF(self, direction: Array) -> Array:
-        return derivative(self.sde.F, None, self.t, self.Y, direction)
+        return self.sde.gauge.derivative(self.sde.F, None, self.t, self.Y, direction)
 
     def flow(self, x: Array) -> Array:
         return self.sde.flow(self.tau, self.dW, x)
