@@ -217,6 +217,21 @@ def test_a_solve_that_diffrax_gives_up_on_some_paths_is_an_error():
         solver(sde, dW)
 
 
+def test_an_implicit_solver_without_tolerances_is_told_how_to_get_them():
+    import diffrax
+
+    with pytest.raises(ValueError, match=r"fixed steps.*root_finder="):
+        diffrax_solver(diffrax.HalfSolver(diffrax.ImplicitEuler()), calculus="ito")
+
+
+@pytest.mark.parametrize("spacings", [4, 64, 256])
+def test_diffrax_takes_steps_that_the_time_can_barely_resolve(spacings):
+    h = spacings * np.spacing(2024.0)
+    sde = SDE(lambda t, x: (t - 2024) / h**2, lambda t, x: t, 0, 2024 + 4 * h, t0=2024)
+    dW = np.array([[[1.0]], [[0.0]], [[0.0]], [[0.0]]])
+    np.testing.assert_allclose(of_diffrax("Euler")(sde, dW), (0 + 1 + 2 + 3) + 2024, rtol=1e-12)
+
+
 def given_intervals(dW, H, intervals, t0=0.3, h=0.25):
     """W and H of each interval, which is in steps, as `(intervals, 2, paths)`."""
     import jax

@@ -15,14 +15,13 @@ from jax import lax
 from jax.scipy.special import ndtri
 
 _TICKS = 2**20  # to a step: rounding times to these absorbs diffrax's rounding of the grid
-_FEWEST_TICKS = 4  # tiny windows have exact times, and their steps can still be halved twice
 _TIME_ROUNDING = 8  # spacings of the largest time that a tick must span, to absorb that rounding
 
 
 def ticks_per_step(t0: float, T: float, steps: int) -> int:
     """How finely the times of this grid can be told apart: a power of two."""
     resolved = (T - t0) / steps / (_TIME_ROUNDING * np.spacing(max(abs(t0), abs(T))))
-    return int(2 ** np.floor(np.log2(np.clip(resolved, _FEWEST_TICKS, _TICKS))))
+    return int(2 ** np.floor(np.log2(min(resolved, _TICKS))))
 
 
 class GivenPath(diffrax.AbstractBrownianPath):

@@ -18,6 +18,7 @@ from verification.adapters.translation import evaluate, translate
 
 _BATCH, _ROWS = 128, 512  # paths and steps are padded to these, since JAX compiles once per shape
 _NUDGE = 1 + 1e-12  # diffrax takes ⌈(T − t0)/dt0⌉ equal steps, and rounding must not add one
+_SHORTEST_STEP = 256  # in spacings of the time; diffrax merges a last step that is under 100
 
 
 class _Problem(NamedTuple):
@@ -25,6 +26,7 @@ class _Problem(NamedTuple):
 
     drift: tuple[Program, Array]
     diffusion: tuple[Program, Array]
+    origin: Array  # the problem's time when diffrax's is zero
     t0: Array
     T: Array
     h: Array
@@ -41,8 +43,7 @@ class Run:
     def __call__(self, sde: SDE, dW: Array, H: Array | None = None) -> Array:
         f, g = translate(sde, self.stratonovich)
         steps, _, paths = dW.shape
-        grid = (sde.t0, sde.T, (sde.T - sde.t0) / steps, ticks_per_step(sde.t0, sde.T, steps))
-        problem = _Problem((f.program, f.numbers), (g.program, g.numbers), *map(np.array, grid))
+        problem = _Problem((f.program, f.numbers), (g.program, g.numbers), *_grid(sde, steps))
         x0, padding = sde.initial_states(paths).T, ((0, 0), (0, -steps % _ROWS), (0, 0))
         batches = []
         with _double_precision():
@@ -59,6 +60,14 @@ class Run:
             require_faithful(sde, (f, g), final.T, _in_jax)
             _require_success(results, taken, steps)
         return final.T
+
+
+def _grid(sde: SDE, steps: int) -> list[Array]:
+    """diffrax gets the problem's own times, unless it could not tell them apart."""
+    h = (sde.T - sde.t0) / steps
+    origin = sde.t0 if h < _SHORTEST_STEP * np.spacing(max(abs(sde.t0), abs(sde.T))) else 0.0
+    t0, T = sde.t0 - origin, sde.T - origin
+    return [np.array(value) for value in (origin, t0, T, h, ticks_per_step(t0, T, steps))]
 
 
 def _double_precision() -> Any:
@@ -89,10 +98,11 @@ def _in_jax(program: Program, numbers: Any, t: Any, x: Any) -> Any:
 @eqx.filter_jit
 def _integrate(solver: Any, problem: _Problem, x0: Any, dW: Any, H: Any) -> Any:
     def drift(t: Any, y: Any, args: Any) -> Any:
-        return jnp.stack(evaluate(*problem.drift, t, y, jnp))
+        return jnp.stack(evaluate(*problem.drift, problem.origin + t, y, jnp))
 
     def diffusion(t: Any, y: Any, args: Any) -> Any:
-        return jnp.stack(evaluate(*problem.diffusion, t, y, jnp)).reshape(len(y), -1)
+        entries = evaluate(*problem.diffusion, problem.origin + t, y, jnp)
+        return jnp.stack(entries).reshape(len(y), -1)
 
     def one_path(start: Any, W: Any, H: Any) -> Any:
         areas = jnp.zeros_like(W) if H is None else H

@@ -34,6 +34,12 @@ def diffrax_solver(solver: Any, *, calculus: str | None = None) -> Solver:
         raise ValueError(f'{name} needs calculus="ito" or "stratonovich", got {calculus!r}')
     if isinstance(solver, diffrax.AbstractFosterLangevinSRK):
         raise ValueError(f"{name} takes only Langevin terms; wrap your own model with from_solver")
+    unset = diffrax.ImplicitEuler().root_finder.rtol
+    if getattr(getattr(layers[-1], "root_finder", None), "rtol", None) is unset:
+        raise ValueError(
+            f"{name} takes its tolerances from an adaptive controller, but a check uses fixed "
+            "steps. Give it root_finder=optimistix.Newton(rtol=1e-12, atol=1e-12)"
+        )
     # A wrapper such as HalfSolver does not repeat what the solver inside it needs.
     needed = next(
         (layer.minimal_levy_area for layer in layers if hasattr(layer, "minimal_levy_area")),

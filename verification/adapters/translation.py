@@ -23,7 +23,10 @@ _OPERATORS = {
     "power": operator.pow,
     "equal": operator.eq,  # torch.equal compares whole tensors
 }
-_REMEDY = "write it with plain NumPy arithmetic, or wrap your own model with from_solver"
+_REMEDY = (
+    "write it with plain NumPy arithmetic (not math, jax.numpy or torch), "
+    "or wrap your own model with from_solver"
+)
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ def _record(name: str, plain: Callable[..., Array], d: int) -> Translation:
     try:
         program = recorder.program(plain(t, recorder.rows(d)))
     except (NotTraceableError, TypeError, AttributeError, IndexError, ValueError) as error:
-        raise refusal(name, error) from error
+        raise refusal(name, str(error).partition("\n")[0]) from error
     return Translation(name, plain, program, np.array(recorder.shared))
 
 
