@@ -279,3 +279,5 @@ def test_an_unmarked_scheme_is_tested_at_one_half_and_told_its_order(
     assert record["expected_order"] == 0.5
     assert f"The order found is {shown}." in record["notes"][0]
     assert record["notes"][0] in capsys.readouterr().out
+    main(["report", "reports/results.json", "--markdown"])
+    assert record["notes"][0] in Path("reports/README.md").read_text("utf-8")

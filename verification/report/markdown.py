@@ -34,6 +34,10 @@ def _bullet(item: overview.Item) -> str:
     return " ".join(filter(None, parts))
 
 
+def _evidence(check: Record) -> str:
+    return f"{check['reason']} {check.get('unclaimed', '')}"
+
+
 def render_markdown(report: Record) -> dict[str, str | bytes]:
     """The files of the page, by name."""
     files: dict[str, str | bytes] = {}
@@ -65,7 +69,7 @@ def render_markdown(report: Record) -> dict[str, str | bytes]:
             blocks.append(_table(["The paper says", "We measured", "Outcome"], rows))
         if section in checks:
             rows = [
-                (c["anchor"], c["id"], layout.verdict_label(c), c["reason"])
+                (c["anchor"], c["id"], layout.verdict_label(c), _evidence(c))
                 for c in checks[section]
             ]
             blocks.append(_table(["Check", "Verdict", "Evidence"], rows))
