@@ -12,7 +12,7 @@ class ModelNotes:
     path_by_path: bool
     couples_paths: str | None
     swapped_arguments: str | None
-    has_jacobian: bool
+    has_jacobian: bool = False
 
 
 def model_notes(sde: object) -> ModelNotes:
