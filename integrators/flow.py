@@ -11,7 +11,7 @@ from integrators.coefficients.matrices import (
     common_eigenbasis,
     require_commuting,
 )
-from integrators.compiled.tracing import NotTraceableError
+from integrators.compiled.program import NotTraceableError
 from integrators.inputs import Array, Time
 
 _TAYLOR_NORM = 0.5  # exponents are scaled down to it, where the series converges fast

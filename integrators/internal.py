@@ -5,7 +5,8 @@ from integrators.coefficients.noise import CLASSES, combine, second_order_terms
 from integrators.coefficients.notes import ModelNotes, model_notes
 from integrators.coefficients.reading import Coefficient
 from integrators.coefficients.values import stack
-from integrators.compiled.tracing import NotTraceableError, Program, Recorder
+from integrators.compiled.program import NotTraceableError, Program
+from integrators.compiled.tracing import Recorder
 from integrators.engines.planning import ENGINES
 from integrators.engines.stepping import Run, read_state
 from integrators.engines.threads import thread_count

@@ -21,8 +21,9 @@ def apply(matrix: Array, x: Array) -> Array:
     if x.dtype != object:
         return matrix * x if matrix.shape == (1, 1) and x.ndim == 2 else matrix @ x
     out = np.zeros_like(x, shape=(len(matrix), *x.shape[1:]))
-    for i, j in zip(*np.nonzero(matrix), strict=True):
-        out[i] = out[i] + matrix[i, j] * x[j]
+    for i, row in enumerate(matrix):
+        if terms := [row[j] * x[j] for j in np.flatnonzero(row)]:
+            out[i] = sum(terms[1:], terms[0])
     return out
 
 

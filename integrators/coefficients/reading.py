@@ -10,7 +10,10 @@ from integrators.coefficients import mistakes
 from integrators.coefficients.isolation import Isolated
 from integrators.coefficients.scalar import PathByPath, fails, is_scalar_code
 from integrators.coefficients.values import Single, require_real, stack
-from integrators.compiled import tracing
+from integrators.compiled.arrays import traced
+from integrators.compiled.program import NotTraceableError
+from integrators.compiled.scalars import tape_of
+from integrators.compiled.translation import Translation, translate
 from integrators.inputs import Array, Time
 
 Function = Callable[[Any, Array], Any]
@@ -93,10 +96,29 @@ class Coefficient:
         return value.view(Single) if isinstance(x, Single) else value
 
     def _traced(self, t: Time, x: Array) -> Array:
+        states = np.asarray(x).reshape(len(x), -1)
+        times = np.broadcast_to(np.asarray(t, dtype=object), x.shape[1:]).ravel()
+        tape = tape_of([*times, *states.flat])
+        if tape is None:  # objects of the caller's own, such as fractions
+            return self._shaped(stack(self.function(t, x.copy())), x)
+        if self not in tape.translations:
+            tape.translations[self] = self._translate()
+        values = [tape.translations[self](*path) for path in zip(times, states.T, strict=True)]
+        return traced(values).T.reshape(self.shape + x.shape[1:])
+
+    def _translate(self) -> Translation:
         if self.path_by_path:
-            raise tracing.NotTraceableError(f"{self.name} runs path by path, which is slower")
-        value = stack(tracing.rebind(self.function)(t, x.copy())).copy()
-        return tracing.traced(self._shaped(value, x))
+            raise NotTraceableError(f"{self.name} runs path by path, which is slower")
+
+        def read(value: Any, x: Array) -> Array:
+            return self._shaped(stack(value), x)
+
+        try:
+            return translate(self.function, read, self._span[0], self._start)
+        except NotTraceableError as error:
+            raise NotTraceableError(f"in {self.name}, {error}") from error
+        except Exception as error:  # whatever fails on symbols can still run on numbers
+            raise NotTraceableError(f"in {self.name}, {type(error).__name__}: {error}") from error
 
     def _shaped(self, array: Array, x: Array) -> Array:
         wanted = self.shape + x.shape[1:]

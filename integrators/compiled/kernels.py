@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 
 from integrators.compiled import STRIDE, elementary
 from integrators.compiled.elementary import DOUBLE, WORD
-from integrators.compiled.tracing import COMPARISONS, LIBRARY, Program
+from integrators.compiled.program import COMPARISONS, LIBRARY, Program
 
 _INTERLEAVED = 4  # vectors in flight, about the latency of one multiply-add in cycles
 _KEPT_KERNELS = 256  # more than an audit compiles

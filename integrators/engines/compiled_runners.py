@@ -9,7 +9,8 @@ import numpy as np
 from integrators.coefficients.noise import sample_states
 from integrators.compiled import STRIDE
 from integrators.compiled.kernels import compile_program
-from integrators.compiled.tracing import NotTraceableError, Recorder
+from integrators.compiled.program import NotTraceableError
+from integrators.compiled.tracing import Recorder
 from integrators.engines import adaptive, drivers
 from integrators.engines.stepping import Run
 from integrators.equations import SDE
@@ -42,6 +43,12 @@ class Kernel:
             ) from error
         self._function, self._outputs = function, len(program.outputs)
         self.native, self.shared = compile_program(program), np.array([*recorder.shared, 0.0])
+        self._translations = list(recorder.translations.values())
+
+    def telling_steps(self, sde: SDE, steps: int) -> list[int]:
+        """The points of a grid at which some coefficient first behaves in a new way."""
+        grid = sde.t0, (sde.T - sde.t0) / steps, steps
+        return sorted({n for part in self._translations for n in part.telling_steps(*grid)})
 
     def __call__(self, values: Array, *variables: float) -> Array:
         rows, shared = work_rows(max(len(values), self._outputs), values), self.shared.copy()
@@ -88,9 +95,9 @@ def fixed_runner(sde: SDE, step: Step, steps: int, every: int) -> Callable[..., 
     d, duration = sde.d, sde.T - sde.t0
     x, z = _trial_inputs(sde)
     kernel = Kernel(lambda rows, t, h: step(sde, t, rows[:d], h, rows[d:]), d + sde.m, 2)
-    for share in _CHECKED_TIMES:
-        h = duration / _TRIAL_STEPS
-        kernel.check(np.concatenate([x, np.sqrt(h) * z]), sde.t0 + share * duration, h)
+    h, times = duration / _TRIAL_STEPS, [share * duration for share in _CHECKED_TIMES]
+    for elapsed in {*times, *(n * (duration / steps) for n in kernel.telling_steps(sde, steps))}:
+        kernel.check(np.concatenate([x, np.sqrt(h) * z]), sde.t0 + elapsed, h)
     kernel.shared[1] = duration / steps
 
     def run(x: Array, blocks: Iterable[Array]) -> Run:
@@ -116,11 +123,13 @@ def adaptive_runner(controller: adaptive.Controller) -> Callable[..., Run]:
 
     x, z = _trial_inputs(sde)
     kernel = Kernel(attempt, size + 2 + 3 * m)
-    record = controller.start(x)
-    later = np.linspace(0, controller.cells - record[adaptive.TARGET].max(), _CHECKED_STATES)
-    record[[adaptive.POSITION, adaptive.TARGET]] += np.floor(later)
-    cell, W = np.ceil(record[adaptive.TARGET]) - 1, z * np.sqrt((sde.T - sde.t0) / _TRIAL_STEPS)
-    kernel.check(np.concatenate([record, [np.ones_like(cell), cell], W, W[:, ::-1], z]))
+    first, W = controller.start(x), z * np.sqrt((sde.T - sde.t0) / _TRIAL_STEPS)
+    spread = np.linspace(0, controller.cells - first[adaptive.TARGET].max(), _CHECKED_STATES)
+    for later in (np.floor(spread), *kernel.telling_steps(sde, controller.cells)):
+        record = first.copy()
+        record[[adaptive.POSITION, adaptive.TARGET]] += later
+        cell = np.ceil(record[adaptive.TARGET]) - 1
+        kernel.check(np.concatenate([record, [np.ones_like(cell), cell], W, W[:, ::-1], z]))
 
     def run(x: Array, blocks: Iterable[Array]) -> Run:
         record, start = controller.start(x), 0

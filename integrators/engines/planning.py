@@ -8,7 +8,7 @@ import numpy as np
 from integrators.coefficients.notes import model_notes
 from integrators.compiled import LANES
 from integrators.compiled.availability import why_no_compiler
-from integrators.compiled.tracing import NotTraceableError
+from integrators.compiled.program import NotTraceableError
 from integrators.engines.adaptive import Controller, run_adaptive
 from integrators.engines.job import Job, is_adaptive
 from integrators.engines.stepping import Run, run_fixed, run_interpolated

@@ -69,7 +69,7 @@ def test_changed_globals_and_closures_are_seen_without_a_new_compile(monkeypatch
     [
         (lambda t, x: -x if t < 0.5 else x, "branches"),
         (lambda t, x: np.interp(x, [0, 1], [1, 0]), "does not compile"),
-        (lambda t, x: x[:, ::-1] - 2 * x, "disagreed"),
+        (lambda t, x: x.astype("f4"), "in F, it computes in float32"),
     ],
 )
 def test_fallback_says_why(F, reason):

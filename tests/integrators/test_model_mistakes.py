@@ -147,7 +147,6 @@ def shifted(t, x):
         (shifting, "compiled"),
         (shifting_late, "numpy"),
         (buffered(shifted), "numpy"),
-        (buffered(shifted), "compiled"),
         (buffered(shifted, view=True), "numpy"),
     ],
 )
@@ -157,6 +156,16 @@ def test_writing_to_x_or_to_a_buffer_changes_nothing(function, engine, scheme):
         for f in (function, shifted)
     )
     np.testing.assert_allclose(got, expected, rtol=1e-12)
+
+
+def test_a_large_job_leaves_a_model_with_a_buffer_to_numpy():
+    got, expected = (
+        solve(SDE(f, f, 2.0, 1.0), "milstein", steps=1024, paths=4000, rng=0)
+        for f in (buffered(shifted), shifted)
+    )
+    assert "an array made elsewhere" in got.fallback_reason
+    assert expected.engine == "compiled"
+    np.testing.assert_allclose(got.final, expected.final, rtol=1e-7)
 
 
 def test_threads_take_turns_at_a_buffer():
