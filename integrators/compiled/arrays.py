@@ -227,7 +227,8 @@ class Traced(np.ndarray):
 
     @property
     def dtype(self) -> Any:
-        return _DTYPES[kind_of(self.item(0)) if self.size else Kind.REAL]
+        starts_real = self.size and kind_of(self.item(0)) is Kind.REAL  # spares a search
+        return _DTYPES[Kind.REAL if starts_real else _highest_kind(self)]
 
     def __getitem__(self, key: Any) -> Any:
         return _typed(super().__getitem__(_fixed(key)))

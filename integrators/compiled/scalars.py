@@ -104,7 +104,7 @@ def operate(name: str, *operands: Any) -> Any:
     if name in _COMPOSITES:
         return _COMPOSITES[name](*operands)
     if name not in PRIMITIVES:
-        raise NotTraceableError(f"np.{name} is not supported")
+        raise NotTraceableError(f"the function {name} is not supported")
     kinds = [kind_of(value) for value in operands]
     if name in COMPARISONS:
         return record(name, *operands, kind=Kind.BOOLEAN)

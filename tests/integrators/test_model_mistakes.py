@@ -147,6 +147,7 @@ def shifted(t, x):
         (shifting, "compiled"),
         (shifting_late, "numpy"),
         (buffered(shifted), "numpy"),
+        (buffered(shifted), "compiled"),
         (buffered(shifted, view=True), "numpy"),
     ],
 )
@@ -159,13 +160,20 @@ def test_writing_to_x_or_to_a_buffer_changes_nothing(function, engine, scheme):
 
 
 def test_a_large_job_leaves_a_model_with_a_buffer_to_numpy():
+    buffers = {}
+
+    def reusing(t, x):
+        out = buffers.setdefault(x.shape, np.empty(x.shape))
+        out[...] = shifted(t, x)
+        return out
+
     got, expected = (
         solve(SDE(f, f, 2.0, 1.0), "milstein", steps=1024, paths=4000, rng=0)
-        for f in (buffered(shifted), shifted)
+        for f in (reusing, shifted)
     )
     assert "an array made elsewhere" in got.fallback_reason
     assert expected.engine == "compiled"
-    np.testing.assert_allclose(got.final, expected.final, rtol=1e-7)
+    np.testing.assert_allclose(got.final, expected.final, rtol=1e-9, atol=1e-10)
 
 
 def test_threads_take_turns_at_a_buffer():
