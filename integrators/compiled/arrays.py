@@ -182,6 +182,7 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, **limit
     if limits or (low is None and high is None):
         raise NotTraceableError("np.clip is supported with limits and out= alone")
     a = a if isinstance(a, np.ndarray | Scalar) else np.asarray(a)
+    require_double([a, low, high])  # NumPy promotes all three at once
     if high is None:
         return np.maximum(a, low, out=out)
     return np.minimum(a if low is None else np.maximum(a, low), high, out=out)

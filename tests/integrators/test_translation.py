@@ -137,6 +137,7 @@ def remembered(t):
         (lambda t, x: briefly(t, np.exp(x > 0)), "half precision"),
         (lambda t, x: briefly(t, np.where(x > 0, 2, 3) & 1), "to numbers"),
         (lambda t, x: np.asarray(briefly(t, 2.5 * x), dtype=int), "casts t or x to an integer"),
+        (lambda t, x: np.clip(x > 0, 0.1, np.float32(0.7)), "float32"),
         (stores_in_integers, "casts t or x to an integer"),
         (lambda t, x: briefly(t, np.float32(0.1) * t) - x, "float32"),
         (lambda t, x: np.nan_to_num(briefly(t, np.sqrt(x))), "nan_to_num"),
