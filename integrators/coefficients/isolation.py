@@ -10,7 +10,7 @@ import numpy as np
 from integrators.coefficients.values import stack
 from integrators.inputs import Array, Time
 
-_BUFFERS = RLock()  # one for all functions, as two of them may fill the same buffer
+BUFFERS = RLock()  # one for all functions, as two of them may fill the same buffer
 
 
 def _holders(box: list[Any]) -> int:
@@ -46,7 +46,7 @@ class Isolated:
     def __call__(self, t: Time, x: Array) -> Array:
         if not self._fills_a_buffer:
             return self._call(t, x)
-        with _BUFFERS:
+        with BUFFERS:
             return self._call(t, x)
 
     def _call(self, t: Time, x: Array) -> Array:

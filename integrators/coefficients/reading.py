@@ -1,16 +1,18 @@
 """A user's coefficient function, read into the shape that the schemes expect."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from integrators.coefficients import mistakes
-from integrators.coefficients.isolation import Isolated
+from integrators.coefficients.isolation import BUFFERS, Isolated
 from integrators.coefficients.scalar import PathByPath, fails, is_scalar_code
 from integrators.coefficients.values import Single, require_real, stack
 from integrators.compiled.arrays import traced
+from integrators.compiled.buffers import find_buffers
 from integrators.compiled.program import NotTraceableError
 from integrators.compiled.scalars import tape_of
 from integrators.compiled.translation import Translation, translate
@@ -114,11 +116,23 @@ class Coefficient:
             return self._shaped(stack(value), x)
 
         try:
-            return translate(self.function, read, self._span[0], self._start)
-        except NotTraceableError as error:
-            raise NotTraceableError(f"in {self.name}, {error}") from error
+            return translate(self.function, read, self._span, self._start)
         except Exception as error:  # whatever fails on symbols can still run on numbers
-            raise NotTraceableError(f"in {self.name}, {type(error).__name__}: {error}") from error
+            reason = _described(error)  # not the error, whose frames would hold on to a buffer
+        with BUFFERS:
+            try:
+                if self._keeps_buffers():
+                    return translate(
+                        self.function, read, self._span, self._start, keeps_buffers=True
+                    )
+            except Exception as error:
+                reason = _described(error)
+        raise NotTraceableError(f"in {self.name}, {reason}")
+
+    def _keeps_buffers(self) -> bool:
+        with suppress(Exception):  # a model may refuse the state that the search tries
+            return bool(find_buffers(self.function, self._span, self._start))
+        return False
 
     def _shaped(self, array: Array, x: Array) -> Array:
         wanted = self.shape + x.shape[1:]
@@ -255,6 +269,11 @@ class Coefficient:
                 "shared noise or np.eye(d)[:, :, None] * g for one noise per component"
             )
         raise _MisfitError(_must_return(message, wanted))
+
+
+def _described(error: Exception) -> str:
+    is_ours = isinstance(error, NotTraceableError)
+    return str(error) if is_ours else f"{type(error).__name__}: {error}"
 
 
 def _must_return(message: str, wanted: Wanted) -> str:

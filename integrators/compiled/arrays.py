@@ -10,10 +10,14 @@ from integrators.compiled.program import COMPARISONS, LIBRARY, NotTraceableError
 from integrators.compiled.scalars import Kind, Scalar, cast, is_real_per_path, kind_of, operate
 from integrators.inputs import Array
 
-_KINDS: dict[Any, Kind] = dict(zip(map(np.dtype, (bool, np.int64, float)), Kind, strict=True))
+_KINDS: dict[Any, Kind] = {
+    np.dtype(bool): Kind.BOOLEAN,
+    np.dtype(np.int64): Kind.INTEGER,
+    np.dtype(float): Kind.REAL,
+}
 # Our own code knows a traced state by its object dtype. The mark lets `dtype=x.dtype` mean float64.
 STANDS_FOR_FLOAT = np.dtype(object, metadata={"real": True})
-_DTYPES = (np.dtype(bool), np.dtype(np.int64), STANDS_FOR_FLOAT)
+_DTYPES = (np.dtype(bool), np.dtype(np.int64), np.dtype(np.int8), STANDS_FOR_FLOAT)
 
 # NumPy's own code for these only moves elements about, or combines them through ufuncs.
 MOVING = {
@@ -28,6 +32,7 @@ PRODUCTS = {"dot", "inner", "outer", "tensordot", "einsum", "einsum_path", "kron
 # These treat booleans or integers by rules of their own.
 FOR_REALS = {"mean", "var", "std", "cumsum", "cumprod", "diff", "cross", "polyval", "trace"}
 FOR_REALS |= {"diag", "tril", "triu", "pad", "insert", "average", "sinc"}
+_AVERAGES = {"mean", "var", "std", "average"}  # their rule is to convert to float64 first
 
 
 def kind_of_dtype(dtype: Any) -> Kind:
@@ -150,15 +155,81 @@ def _array_function(self: Any, func: Any, types: Any, args: Any, kwargs: Any) ->
         raise NotTraceableError(f"np.{name} with out= or dtype= is not supported")
     operands = [*args, *kwargs.values()]
     require_double(operands)
+    if name == "einsum" and kwargs.get("optimize", False) is not False:
+        return promoted(_einsum_in_pairs(*args))
     if name not in FOR_REALS:
         return promoted(func._implementation(*args, **kwargs))
-    _require_reals(name, operands)
+    if name in _AVERAGES and args:
+        args = (converted(args[0], Kind.REAL), *args[1:])
+    _require_reals(name, [*args, *kwargs.values()])
+    if name == "average":
+        return _average(*args, **kwargs)
     return converted(func._implementation(*args, **kwargs), Kind.REAL)  # some fill in integer zeros
 
 
 def _require_reals(name: str, operands: list[Any]) -> None:
     if any(is_symbolic(v) and _highest_kind(v) is not Kind.REAL for v in leaves(operands)):
         raise NotTraceableError(f"np.{name} of booleans or integers is not supported")
+
+
+def _average(
+    a: Any, axis: Any = None, weights: Any = None, returned: bool = False, *, keepdims: Any = False
+) -> Any:
+    weights = _plain(weights)
+    if any(isinstance(w, Scalar) for w in np.asarray(weights, dtype=object).flat):
+        raise NotTraceableError("np.average with weights that depend on t or x is not supported")
+    weights = None if weights is None else np.asarray(weights, dtype=float)
+    a = traced(a)
+    total = np.average(np.zeros(a.shape), axis, weights, returned=True, keepdims=keepdims)[1]
+    if weights is not None and weights.shape != a.shape:  # NumPy has checked that they fit `axis`
+        padded = weights.reshape(weights.shape + (1,) * (a.ndim - weights.ndim))
+        weights = np.moveaxis(padded, range(weights.ndim), axis)
+    value = np.sum(a if weights is None else a * weights, axis=axis, keepdims=keepdims) / total
+    return (value, total) if returned else value
+
+
+def _einsum_in_pairs(*arguments: Any) -> Any:
+    """`optimize=`, in an order that unlike NumPy's does not depend on the number of paths."""
+    plan: Any = np.einsum_path  # its stubs leave out the form that lists the steps
+    plain = [_plain(value) for value in arguments]
+    operands, _ = plan(*plain, einsum_call=True)
+    others = [a for a in map(np.asarray, operands) if a.dtype != float and not _are_reals(a)]
+    if [a.dtype for a in others] not in ([], [np.int64]):  # else the order decides their type
+        raise NotTraceableError("np.einsum with optimize= is supported for float64 alone")
+    alike = [np.empty((2,) * a.ndim) if isinstance(a, np.ndarray) else a for a in plain]
+    order = plan(*alike, optimize="greedy")[0]
+    operands, steps = plan(*plain, optimize=order, einsum_call=True)
+    for positions, *details in steps:
+        subscripts = next(detail for detail in details if isinstance(detail, str))
+        operands.append(_plain(np.einsum(subscripts, *[operands.pop(k) for k in positions])))
+    return operands[0]
+
+
+def _are_reals(array: Array) -> bool:
+    return array.dtype == object and _highest_kind(array) is Kind.REAL
+
+
+def on_behalf(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """A call that the user asked for, and that is watched as if they had made it."""
+    return function(*arguments, **options)
+
+
+def _apply_along_axis(func1d: Any, axis: int, arr: Any, *more: Any, **options: Any) -> Any:
+    kinds = set()
+
+    def apply(line: Array) -> Array:
+        value = on_behalf(func1d, _wrap(line), *more, **options)
+        require_double([value])
+        value = np.asarray(promoted(np.asarray(value, dtype=object)), dtype=object)
+        kinds.add(_highest_kind(value))
+        return value
+
+    if not isinstance(arr, Traced):
+        raise NotTraceableError("np.apply_along_axis is supported along x, not along constants")
+    values = np.apply_along_axis(apply, axis, _plain(arr))
+    if len(kinds) > 1:  # NumPy would cast them all to the type of the first
+        raise NotTraceableError("np.apply_along_axis gets results of several types")
+    return values
 
 
 def _where(*operands: Any) -> Any:
@@ -208,9 +279,19 @@ def _like(value: int) -> Callable[..., Any]:
     return lambda a, *more, **options: _full_like(a, value, *more, **options)
 
 
+def _running(ufunc: np.ufunc) -> Callable[..., Any]:
+    def accumulate(a: Any, axis: Any = None, dtype: Any = None, out: Any = None) -> Any:
+        return ufunc.accumulate(np.ravel(a) if axis is None else a, axis or 0, dtype, out)
+
+    return accumulate
+
+
 _REWRITTEN: dict[Any, Callable[..., Any]] = {
     np.where: _where,
     np.clip: _clip,
+    np.cumsum: _running(np.add),
+    np.cumprod: _running(np.multiply),
+    np.apply_along_axis: _apply_along_axis,
     np.linalg.norm: _norm,
     np.full_like: _full_like,
     np.zeros_like: _like(0),
@@ -225,6 +306,7 @@ class Traced(np.ndarray):
     __array_ufunc__ = _array_ufunc
     __array_function__ = _array_function
     clip, astype = _clip, _astype  # type: ignore[assignment]
+    cumsum, cumprod = _running(np.add), _running(np.multiply)
 
     @property
     def dtype(self) -> Any:
@@ -287,6 +369,8 @@ def _method(name: str, reflected: bool = False) -> Callable[..., Any]:
 
 def _method_for_reals(name: str) -> Callable[..., Any]:
     def method(self: Traced, *more: Any, **options: Any) -> Any:
+        if name in _AVERAGES:
+            self = converted(self, Kind.REAL)
         _require_reals(name, [self])
         return getattr(np.ndarray, name)(self, *more, **options)
 

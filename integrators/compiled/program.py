@@ -48,6 +48,9 @@ class Program:
     outputs: tuple[int, ...]
 
 
+Range = tuple[int, float, float]  # an integer in t alone, and what it must lie strictly between
+
+
 class Tape:
     """A Program as it is written. An operation that is repeated keeps its first index."""
 
@@ -55,6 +58,7 @@ class Tape:
         self.operations: dict[tuple[Any, ...], int] = {}
         self.shared: list[float] = []
         self.translations: dict[object, Any] = {}  # of each coefficient that was called
+        self.ranges: set[Range] = set()
         self._constants: dict[str, int] = {}
         self._limit = limit
 

@@ -1,27 +1,34 @@
 """A user's coefficient as a Program. What is not translated exactly is not translated."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from integrators.compiled.buffers import find_buffers, holding_symbols
 from integrators.compiled.namespaces import rebind
-from integrators.compiled.program import MAX_OPERATIONS, NotTraceableError, Program
-from integrators.compiled.scalars import Kind, Scalar, kind_of, record
+from integrators.compiled.program import MAX_OPERATIONS, NotTraceableError, Program, Range
+from integrators.compiled.scalars import OVERFLOW, Kind, Scalar, kind_of, record
 from integrators.compiled.tracing import Recorder
 from integrators.compiled.watching import Watch
 from integrators.inputs import Array
 
 _TIMES_AT_ONCE = 8192  # keeps memory flat however many steps there are
+_TRIAL_TIMES = 65  # for callers that have no grid; `solve` goes on to try every time of its own
 
 
 @dataclass(frozen=True)
 class Translation:
-    """A program of one path's state, whose shared number 0 is t and whose others are `numbers`."""
+    """A program of one path's state, whose shared number 0 is t and whose others are `numbers`.
+
+    It is exact at the times at which its integers keep to `ranges`.
+    """
 
     program: Program
     numbers: tuple[float, ...]
+    ranges: frozenset[Range]
 
     def __call__(self, t: Any, x: Array) -> list[Any]:
         """The outputs at a time and a state of symbols, written onto their tape."""
@@ -38,6 +45,11 @@ class Translation:
                 is_symbol = any(isinstance(value, Scalar) for value in inputs)
                 value = record(name, *inputs) if is_symbol else float(_evaluate(name, inputs))
             values.append(value)
+        for index, low, high in self.ranges:
+            if isinstance(value := values[index], Scalar):
+                value._tape.ranges.add((value._index, low, high))
+            elif not low < value < high:
+                raise NotTraceableError(OVERFLOW)
         return [values[k] for k in self.program.outputs]
 
     def telling_steps(self, t0: float, h: float, steps: int) -> set[int]:
@@ -51,11 +63,17 @@ class Translation:
             terms = self._terms_in_time(times)
             if not terms:
                 break
+            self._require_ranges(terms)
             for index, term in terms.items():
                 for test in (np.logical_not, _is_ordinary, np.isinf, np.isnan):
                     if (index, test) not in firsts and (found := test(term)).any():
                         firsts[index, test] = start + int(found.argmax())
         return set(firsts.values())
+
+    def _require_ranges(self, terms: dict[int, Array]) -> None:
+        for index, low, high in self.ranges:
+            if index not in terms or not ((low < terms[index]) & (terms[index] < high)).all():
+                raise NotTraceableError(OVERFLOW)
 
     def _terms_in_time(self, times: Array) -> dict[int, Array]:
         inputs: dict[int, Any] = {}
@@ -79,31 +97,48 @@ def _evaluate(name: str, operands: list[Any]) -> Array:
 
 
 def translate(
-    function: Callable[[Any, Array], Any], read: Callable[[Any, Array], Array], t0: float, x0: Array
+    function: Callable[[Any, Array], Any],
+    read: Callable[[Any, Array], Array],
+    span: tuple[float, float],
+    x0: Array,
+    keeps_buffers: bool = False,
 ) -> Translation:
     """`function` for one path. `read(value, x)` shapes its result; x0 is `(d, 1)`."""
-    d, recorder, symbolic = len(x0), Recorder(limit=2 * MAX_OPERATIONS), rebind(function)
+    d, recorder = len(x0), Recorder(limit=2 * MAX_OPERATIONS)
     t, first = recorder.variable(), recorder.rows(d)
 
-    on_numbers, on_symbols = Watch(), Watch()
-    on_numbers.run(function, t0, x0.copy())
-    program = recorder.program(read(on_symbols.run(symbolic, t, first.copy()), first))
-    if on_symbols.doubt:
-        raise NotTraceableError(on_symbols.doubt)
-    if on_symbols.route != on_numbers.route:
-        raise NotTraceableError(
-            "it takes another route on symbols than on numbers, as after isinstance or a cache"
-        )
-    translation = Translation(program, tuple(recorder.shared))
+    def buffers_for(paths: int) -> AbstractContextManager[None]:
+        if not keeps_buffers:
+            return nullcontext()
+        return holding_symbols(find_buffers(function, span, np.repeat(x0, paths, axis=1)))
 
     # Equal arithmetic gets equal indices, so this compares the formulas and not samples of them.
-    def formulas(x: Array) -> Array:
+    def formulas(symbolic: Callable[[Any, Array], Any], x: Array) -> Array:
         with np.errstate(all="ignore"):
             outputs = recorder.program(read(symbolic(t, x.copy()), x)).outputs
         return np.reshape(outputs, (-1, x.shape[1]))
 
-    second = recorder.rows(2 * d)[d:]
-    apart = np.column_stack([program.outputs, formulas(second)])
-    if not np.array_equal(formulas(np.hstack([first, second])), apart):
+    on_numbers, on_symbols, one_path = Watch(), Watch(), buffers_for(1)
+    on_numbers.run(function, span[0], x0.copy())
+    with one_path:
+        symbolic = rebind(function)
+        program = recorder.program(read(on_symbols.run(symbolic, t, first.copy()), first))
+        if on_symbols.doubt:
+            raise NotTraceableError(on_symbols.doubt)
+        if on_symbols.route != on_numbers.route:
+            raise NotTraceableError(
+                "it takes another route on symbols than on numbers, as after isinstance or a cache"
+            )
+        translation = Translation(program, tuple(recorder.shared), frozenset(recorder.ranges))
+        second = recorder.rows(2 * d)[d:]
+        apart = np.column_stack([program.outputs, formulas(symbolic, second)])
+    with buffers_for(2):
+        # A rebound function has its own copy of the globals, among which may be a buffer.
+        together = formulas(
+            rebind(function) if keeps_buffers else symbolic, np.hstack([first, second])
+        )
+    if not np.array_equal(together, apart):
         raise NotTraceableError("its value on one path depends on other paths, or on earlier calls")
+    if translation.ranges:
+        translation._require_ranges(translation._terms_in_time(np.linspace(*span, _TRIAL_TIMES)))
     return translation

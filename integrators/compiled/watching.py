@@ -19,6 +19,7 @@ from integrators.compiled.arrays import (
     has_lost_its_kind,
     is_symbolic,
     leaves,
+    on_behalf,
 )
 from integrators.compiled.program import NotTraceableError
 
@@ -66,11 +67,16 @@ class Watch:
             frame = frame.f_back
         return True
 
+    def _asks_for_the_user(self, frame: FrameType | None) -> bool:
+        return self._is_users(frame) or (frame is not None and frame.f_code is on_behalf.__code__)
+
     def _on_call(self, frame: FrameType, event: str, argument: Any) -> Any:
+        if frame.f_globals.get("__package__") == __package__:  # nearly every call, so settled first
+            return None
         if self._is_users(frame):
             frame.f_trace, frame.f_trace_opcodes = self._on_step, True
             return self._on_step
-        if _module(frame).startswith("numpy") and self._is_users(frame.f_back):
+        if _module(frame).startswith("numpy") and self._asks_for_the_user(frame.f_back):
             self._check_numpy_call(frame)
         return None
 

@@ -160,7 +160,7 @@ def test_writing_to_x_or_to_a_buffer_changes_nothing(function, engine, scheme):
     np.testing.assert_allclose(got, expected, rtol=1e-12)
 
 
-def test_a_large_job_leaves_a_model_with_a_buffer_to_numpy():
+def test_a_large_job_compiles_a_model_with_a_buffer():
     buffers = {}
 
     def reusing(t, x):
@@ -172,8 +172,7 @@ def test_a_large_job_leaves_a_model_with_a_buffer_to_numpy():
         solve(SDE(f, f, 2.0, 1.0), "milstein", steps=1024, paths=4000, rng=0)
         for f in (reusing, shifted)
     )
-    assert "an array made elsewhere" in got.fallback_reason
-    assert expected.engine == "compiled"
+    assert got.engine == expected.engine == "compiled"
     np.testing.assert_allclose(got.final, expected.final, rtol=1e-9, atol=1e-10)
 
 

@@ -58,6 +58,16 @@ def quiet(t, x):
         lambda t, x: WEIGHTS.astype("f4") @ x + np.dot(WEIGHTS, x > 0),
         lambda t, x: forcing(t) - x.mean(axis=0) + np.roll(x, 1, axis=0),
         lambda t, x: BASE.drift(2 * t, x) + 1,
+        lambda t, x: 2 * math.floor(4 * t) - math.ceil(3 * t) ** 2 * (x > 0) - x,
+        lambda t, x: (-1) ** math.floor(4 * t) + 2 * math.floor(1e12 + t) / 1e12 - x,
+        lambda t, x: (x > 0) ** 2 - 3 * (x < 0.5) ** 3 + 2 ** (x > 1) - x * np.square(x > 0.2),
+        lambda t, x: (x > 0).mean(axis=0) + np.var(x > 0, axis=0) - x,
+        lambda t, x: np.apply_along_axis(lambda v, k: [v[1], -k * np.sin(v[0])], 0, x, 2.0),
+        lambda t, x: -x * np.apply_along_axis(np.linalg.norm, 0, x),
+        lambda t, x: np.einsum("ij,jp->ip", WEIGHTS, x, optimize=True),
+        lambda t, x: np.einsum("ij,jk,k...->i...", WEIGHTS, -WEIGHTS, x, optimize="optimal"),
+        lambda t, x: np.average(x, axis=0, weights=[1, 3]) - np.average(x > 0, 0, np.ones(2)) - x,
+        lambda t, x: (x > 0).cumsum(axis=0) - np.cumprod(x < 1, 0) - np.cumsum(x, axis=0),
         fills_in,
         quiet,
     ],
@@ -154,11 +164,113 @@ def remembered(t):
         (catches_numpys_error, "raise floating-point errors"),
         (lambda t, x: truncated(t, x), "a helper or method"),
         (masks, "indexes by t or x"),
+        (lambda t, x: briefly(t, 100 * (x > 0) ** 2 * 2), "8-bit integers"),
+        (lambda t, x: briefly(t, np.exp((x > 0) ** 2)), "half precision"),
+        (lambda t, x: briefly(t, math.floor(4 * t) * 2**52 + 1 - 2**53) - x, "may overflow"),
+        (lambda t, x: briefly(t, math.floor(1e15 * t) * (x > 0) * 10**5), "may overflow"),
+        (lambda t, x: briefly(t, 2 ** math.floor(-t)) - x, "may overflow"),
+        (lambda t, x: np.einsum("ip,ip,jp->jp", x > 0, x < 9, x, optimize=True), "float64 alone"),
+        (lambda t, x: np.average(x, axis=0, weights=1 + x * x) - x, "weights that depend"),
+        (lambda t, x: np.apply_along_axis(np.cumsum, 1, x), "other paths"),
+        (lambda t, x: np.apply_along_axis(np.asarray_chkfinite, 0, x), "not supported here"),
     ],
 )
 def test_these_are_refused(drift, cause):
     with pytest.raises(ValueError, match=f"not possible here: .*{cause}"):
         final(model(drift), "compiled")
+
+
+def test_an_integer_that_is_too_large_on_one_step_is_refused():
+    def spike(t, x):
+        return 0.0 * (math.floor(np.where(t == 3 / 1024, 2.0**60, 0.0)) + 1) - x
+
+    assert solve(model(spike), "euler", steps=64, engine="compiled").engine == "compiled"
+    with pytest.raises(ValueError, match="may overflow"):
+        solve(model(spike), "euler", steps=1024, engine="compiled")
+
+
+def spring(t, x):
+    return np.array([x[1], t - x[0], 0 * x[2]])
+
+
+def filled_spring(out, t, x):
+    out[0], out[1] = x[1], t - x[0]  # the last row keeps its zeros
+    return out
+
+
+def in_a_dict():
+    kept = {}
+    return lambda t, x: filled_spring(kept.setdefault(x.shape, np.zeros(x.shape)), t, x)
+
+
+def in_a_closure():
+    out = np.zeros(0)
+
+    def drift(t, x):
+        nonlocal out
+        if out.shape != x.shape:
+            out = np.zeros_like(x)
+        return filled_spring(out, t, x)
+
+    return drift
+
+
+class InAnObject:
+    out = np.zeros(0)
+
+    def __call__(self, t, x):
+        if self.out.shape != x.shape:
+            self.out = np.zeros(x.shape)
+        return filled_spring(self.out, t, x)
+
+
+KEPT = np.zeros(0)
+
+
+def in_a_global(t, x):
+    global KEPT
+    if KEPT.shape != x.shape:
+        KEPT = np.zeros(x.shape)
+    return filled_spring(KEPT, t, x)
+
+
+@pytest.mark.parametrize("scheme", ["euler", "adaptive_milstein"])
+@pytest.mark.parametrize("make", [in_a_dict, in_a_closure, InAnObject, lambda: in_a_global])
+def test_a_kept_buffer_compiles_and_is_left_holding_floats(make, scheme):
+    drift = make()
+    kept, fresh = (SDE(f, lambda t, x: np.ones((3, 1)), [1, 0, 2], 1.0) for f in (drift, spring))
+    for _ in range(2):
+        got = final(kept, "compiled", scheme)
+        np.testing.assert_allclose(got, final(fresh, "numpy", scheme), rtol=1e-9, atol=1e-10)
+    assert [drift(0.0, np.ones((3, paths))).dtype for paths in (2, 1)] == [float, float]
+
+
+@pytest.mark.filterwarnings("ignore:.*couples paths")
+def test_a_buffer_that_is_read_before_it_is_filled_is_refused():
+    kept = {}
+
+    def lagging(t, x):
+        last = kept.setdefault(x.shape, np.zeros(x.shape))
+        value = np.where(x > 50, last, -x)
+        last[...] = x
+        return value
+
+    with pytest.raises(ValueError, match="from one call to the next"):
+        final(model(lagging), "compiled")
+
+
+def test_a_buffer_with_a_view_is_refused():
+    kept = {}
+
+    def aliased(t, x):
+        if x.shape not in kept:
+            whole = np.zeros(x.shape)
+            kept[x.shape] = [whole, whole[0]]
+        kept[x.shape][0][...] = x
+        return np.where(x > 50, kept[x.shape][1], -x)
+
+    with pytest.raises(ValueError, match="an array made elsewhere"):
+        final(model(aliased), "compiled")
 
 
 def test_a_refused_model_runs_in_numpy():
