@@ -16,7 +16,15 @@ from verification.subjects import name_of
 Source = Callable[[Array, int, int], Any]
 Test = tuple[str, float]  # what is wrong if it is rejected, and its p-value
 
-_STEPS, _PATHS, _ENOUGH_PATHS = 16, 4000, 500
+_STEPS = 16  # few enough to test every lag
+_PATHS = 4000  # enough to show a variance that is off by 3%
+_ENOUGH_PATHS = 500  # with fewer, a variance that is off by 9% could pass
+_FEWEST_PATHS = 8  # a correlation across fewer means nothing
+_SEEDS = 2**31 - 1  # a seed and its neighbour then fit a signed 32-bit integer
+_VISIBLE = 5.5  # standard errors: a little over what Holm's method asks of one test in dozens
+_REPEATED = 0.01  # single precision makes a few values coincide, so only a large share counts
+_SHARED = 0.1  # likewise, and larger because any two paths may coincide
+_SAME_PATH = 1e-4  # of √h; above the rounding of a source in single precision
 
 
 @recorded
@@ -34,8 +42,8 @@ def brownian_source(
     of `grids`, given as (start, step). With `refines`, halved steps must follow the same path.
     """
     seed = resolve_seed(rng)
-    count = scaled_paths(_PATHS) if paths is None else whole_number("paths", paths, 8)
-    own_seed = derive_seed(seed, "source") % (2**31 - 1)
+    count = scaled_paths(_PATHS) if paths is None else whole_number("paths", paths, _FEWEST_PATHS)
+    own_seed = derive_seed(seed, "source") % _SEEDS
     rows = [
         (f"t = {start:g}, h = {step:g}", fault, p_value)
         for start, step in grids
@@ -60,7 +68,7 @@ def brownian_source(
         verdict = Verdict.INCONCLUSIVE
         reason = f"No test failed, but {count} paths show little; {_PATHS} would settle it."
     else:
-        visible = 5.5 * np.sqrt(2 / (count * _STEPS))
+        visible = _VISIBLE * np.sqrt(2 / (count * _STEPS))
         verdict = Verdict.PASS
         reason = f"All {len(rows)} tests hold; a variance off by {visible:.0%} would have shown."
     return Result(
@@ -89,9 +97,9 @@ def _tests(
     dW = draw(_STEPS, seed)
     yield "some increments are not finite", float(np.isfinite(dW).all())
     z, neighbour = np.nan_to_num(dW) / np.sqrt(h), draw(_STEPS, seed + 1) / np.sqrt(h)
-    # Single precision makes a few values coincide by chance, so only a large share counts.
-    yield "increments repeat", float((z[1:] == z[:-1]).mean() < 0.01)
-    yield "neighbouring seeds share paths", float(shared_values(z[0, 0], neighbour[0, 0]) < 0.1)
+    yield "increments repeat", float((z[1:] == z[:-1]).mean() < _REPEATED)
+    shared = shared_values(z[0, 0], neighbour[0, 0])
+    yield "neighbouring seeds share paths", float(shared < _SHARED)
     yield "one seed gives two paths", float(np.array_equal(dW, draw(_STEPS, seed), equal_nan=True))
     yield from _law(z, "increments")
     lags = [_unrelated(z[lag:], z[:-lag]) for lag in range(1, _STEPS)]
@@ -104,7 +112,7 @@ def _tests(
     if refines:
         fine = draw(2 * _STEPS, seed)
         mismatch = np.abs(fine[::2] + fine[1::2] - dW).max() / np.sqrt(h)
-        yield "halved steps do not add up to the same path", float(mismatch < 1e-4)
+        yield "halved steps do not add up to the same path", float(mismatch < _SAME_PATH)
         wiggle = np.nan_to_num(fine[::2] - fine[1::2]) / np.sqrt(h)
         yield from _law(wiggle, "bridge terms between halved steps")
         yield "bridge terms depend on the increments", _unrelated(wiggle, z)

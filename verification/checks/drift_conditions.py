@@ -12,9 +12,18 @@ from verification.context import recorded, resolve_seed
 from verification.evidence.derivatives import Map, hessian, jacobian
 from verification.results import Plot, Result, Series, Table, Verdict
 
-_RADII = 10.0 ** np.arange(-8, 8.5, 0.5)
-_DIRECTIONS = 96
+_RADII = 10.0 ** np.arange(-8, 8.5, 0.5)  # wide enough for a model in any usual units
+_DIRECTIONS = 96  # random ones beside the axes; each costs a Hessian on every sphere
+_UNEVENNESS = 2  # decades between a direction's components, so that some lie close to the axes
 _TAIL = 4  # half-decades at either end of the radii, over which a trend is read
+_GROWING = 1.03  # per half-decade: a power of 0.026, which a value near its limit stays under
+_PAIR_GAP = 1e-3  # of the radius: close enough to follow DF, and far above rounding
+_ROUNDING = 1e-14  # relative error of F: some dozens of operations
+# Each difference divides F's rounding by its relative step, and counts only above the result.
+_QUOTIENT_NOISE = 1e3  # one over the gap of the pair
+_SLOPE_NOISE = 1e5  # one over the Jacobian's step
+_CURVATURE_NOISE = 1e7  # ten over the square of the Hessian's step
+_SAME_CONSTANT = 1e-6  # relative; a K that is attained must not fail by rounding
 
 
 @dataclass(frozen=True)
@@ -101,7 +110,8 @@ def drift_conditions(
 def _search(
     F: Callable[[float, Array], Array], d: int, times: Array, rng: np.random.Generator
 ) -> _Survey:
-    scattered = rng.standard_normal((d, _DIRECTIONS)) * 10.0 ** rng.uniform(-2, 0, (d, _DIRECTIONS))
+    scattered = rng.standard_normal((d, _DIRECTIONS))
+    scattered *= 10.0 ** rng.uniform(-_UNEVENNESS, 0, scattered.shape)
     directions = np.hstack([np.eye(d), -np.eye(d), scattered / np.linalg.norm(scattered, axis=0)])
     worst: dict[str, list[Violation]] = {}
     undefined = []
@@ -124,19 +134,19 @@ def _worst_on_sphere(F: Map, t: float, x: Array, radius: float) -> list[Violatio
     sizes = np.abs(first).max(axis=(1, 2))
     # The pair lies along the direction that DF stretches most, and is then judged on F itself.
     stretch = np.linalg.eigh((first + first.swapaxes(1, 2)) / (sizes[:, None, None] + 1e-300))[1]
-    y = x + 1e-3 * radius * stretch[:, :, -1].T
+    y = x + _PAIR_GAP * radius * stretch[:, :, -1].T
     here, there = F(x), F(y)
     gap = ((x - y) ** 2).sum(axis=0)
     quotient = ((x - y) * (here - there)).sum(axis=0) / gap
-    rounding = 1e-14 * (np.abs(here) + np.abs(there)).sum(axis=0) / radius
-    certain = np.where(quotient > 1e3 * rounding, quotient, np.minimum(quotient, 0))
+    rounding = _ROUNDING * (np.abs(here) + np.abs(there)).sum(axis=0) / radius
+    certain = np.where(quotient > _QUOTIENT_NOISE * rounding, quotient, np.minimum(quotient, 0))
     scores = {
         "one-sided Lipschitz": np.nan_to_num(certain, nan=0, posinf=0),
-        "growth of DF": np.where(sizes > 1e5 * rounding, sizes, 0),
+        "growth of DF": np.where(sizes > _SLOPE_NOISE * rounding, sizes, 0),
         "growth of D²F": np.abs(second).max(axis=(0, 1, 2)),
     }
     curvature = scores["growth of D²F"]
-    curvature[~(curvature > 1e7 * rounding / radius)] = 0
+    curvature[~(curvature > _CURVATURE_NOISE * rounding / radius)] = 0
     return [
         Violation(name, t, x[:, k], y[:, k] if name.startswith("one") else None, float(score[k]))
         for name, score in scores.items()
@@ -148,7 +158,7 @@ def _unbounded_end(values: Array, ends: tuple[int, ...]) -> int | None:
     """The end of the radii (0 or −1) towards which the values keep growing like a power."""
     for end in ends:
         tail = values[-_TAIL - 1 :] if end else values[_TAIL::-1]
-        if (tail > 0).all() and (tail[1:] > 1.03 * tail[:-1]).all():
+        if (tail > 0).all() and (tail[1:] > _GROWING * tail[:-1]).all():
             return end
     return None
 
@@ -162,7 +172,7 @@ def _first_breach(survey: _Survey, K: float | None) -> tuple[Violation | None, s
         )
     quotients = survey.values("one-sided Lipschitz")
     end = _unbounded_end(quotients, (-1, 0))
-    if end is not None or (K is not None and quotients.max() > K * (1 + 1e-6)):
+    if end is not None or (K is not None and quotients.max() > K * (1 + _SAME_CONSTANT)):
         found = survey.worst["one-sided Lipschitz"][int(quotients.argmax()) if end is None else end]
         trend = f"exceeds K = {K}" if end is None else "grows without bound along that ray"
         return found, (
@@ -175,7 +185,7 @@ def _first_breach(survey: _Survey, K: float | None) -> tuple[Violation | None, s
             found = survey.worst[condition][0]
             return (
                 found,
-                f"{condition[10:]} is unbounded near the origin: "
+                f"{condition.removeprefix('growth of ')} is unbounded near the origin: "
                 f"{found.value:.3g} at x = {_shown(found.x)}.",
             )
     return None, ""

@@ -16,8 +16,13 @@ from verification.results import Plot, Result, Series, Table, Verdict
 from verification.statistics.estimates import FALSE_ALARM, Estimate
 from verification.subjects import SchemeLike, read_paths
 
-_LADDER, _FINEST, _PATHS = (16, 32, 64, 128), 4096, 8192
+_LADDER = (16, 32, 64, 128)  # cheap levels to start from; it doubles until there is a verdict
+_FINEST = 4096  # where the doubling stops, which bounds the time that a check takes
+_PATHS = 8192  # half are pushed, which gives each of the few hundred pushes some paths
 _GROWTH = 0.15  # a norm that grows more slowly than N to this power counts as level
+_BASELINES = slice(-5, -2)  # a longer baseline averages out more noise, so any may show it level
+_STEADY = 0.8  # of the earlier growth; the rise towards a limit falls off faster
+_PLAIN_DIGITS = 6  # a larger moment is known only by its order of magnitude
 _LIMITS = (
     "A finite ladder cannot prove a bound for all N. It can show a blow-up, or that none was "
     "found on these levels by pushing the first steps by up to 400 standard deviations."
@@ -107,7 +112,7 @@ def bound_moments(
 
 
 def _power(log10: float) -> str:
-    return f"{10**log10:.3g}" if log10 < 6 else f"10^{log10:.0f}"
+    return f"{10**log10:.3g}" if log10 < _PLAIN_DIGITS else f"10^{log10:.0f}"
 
 
 def _is_huge(level: Level, hunt: Hunt) -> bool:
@@ -159,14 +164,13 @@ def _judge(
         return Verdict.FAIL, _blow_up(*found[-1]), found[-1][1]
     growth = _growth(before, last)
     doubtful = runaways or any(_is_huge(v, hunt) or _decisive_witness(v, hunt) for v in levels[-3:])
-    # A longer baseline averages out more noise, so any of the last few may show that it is level.
-    flat = any(_growth(first, last).interval()[1] < _GROWTH for first in levels[-5:-2])
+    flat = any(_growth(first, last).interval()[1] < _GROWTH for first in levels[_BASELINES])
     rising = any(_growth(first, last).interval()[0] > _GROWTH for first in (before, middle))
     if flat and not rising and not doubtful:
         reason = f"The moment is about {moment} at N = {last.steps} and is not growing with N"
         return Verdict.PASS, f"{reason}; no push of the noise made it blow up.", None
     earlier, later = _growth(before, middle), _growth(middle, last)
-    steady = later.value > 0.8 * earlier.value > 0
+    steady = later.value > _STEADY * earlier.value > 0
     if final and last.steps >= _FINEST and steady and growth.surely_above(_GROWTH, false_alarm):
         exponent = hunt.p * growth.value
         return Verdict.FAIL, f"The moment keeps growing like N^{exponent:.2g}, to {moment}.", None

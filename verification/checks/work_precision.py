@@ -19,7 +19,12 @@ from verification.evidence.study import Study, read_ladder
 from verification.results import Plot, Result, Series, Table, Verdict
 from verification.subjects import SchemeLike, Subject, read_paths
 
-_LADDER = tuple(2**k for k in range(4, 11))
+_LADDER = tuple(2**k for k in range(4, 11))  # about two decades of error at order one
+_PATHS = 2000  # a hundred for each of the default groups
+_COMPILED_REFINEMENT = 64  # reference steps per finest step, so that its own error is negligible
+_NUMPY_REFINEMENT = 16  # NumPy's steps cost too much for more
+_QUANTILE = 0.975  # of the two-sided 95% bars that the table names
+_WHOLE = 1e-9  # rounding in the interpolation must not add a step
 _COSTS = ("seconds", "evaluations")
 
 
@@ -73,7 +78,7 @@ class WorkPrecision(Result):
                 f"no scheme reached {error:g} (the best is {best:.2g}); add finer steps"
             )
         steps, h = (curve.reaching(error, column, curve.high) for column in (curve.steps, curve.h))
-        return Choice(name, int(np.ceil(steps - 1e-9)), h, costs[name])
+        return Choice(name, int(np.ceil(steps - _WHOLE)), h, costs[name])
 
 
 @recorded
@@ -106,11 +111,11 @@ def work_precision(
     if len(set(names)) < len(names):
         raise ValueError(f"two schemes share a name in {names}; pass a dict with distinct names")
     engine, ladder = one_of("engine", engine, ENGINES), read_ladder(steps)
-    count = min(read_paths(sde, scheme, paths) or scaled_paths(2000) for scheme in read)
+    count = min(read_paths(sde, scheme, paths) or scaled_paths(_PATHS) for scheme in read)
     if not 2 <= whole_number("groups", groups) <= count:
         raise ValueError(f"groups must be between 2 and the {count} paths, got {groups}")
     reference = choose_reference(sde, engine)
-    refinement = 64 if reference.engine == "compiled" else 16
+    refinement = _COMPILED_REFINEMENT if reference.engine == "compiled" else _NUMPY_REFINEMENT
     engines = common_engine(sde, read, engine)
     study = Study(sde, read, engines, ladder, count, resolve_seed(rng), reference, refinement)
     study = replace(study, extrapolate=True)
@@ -189,7 +194,7 @@ def _curve(ladder: Ladder, seconds: Array, groups: int) -> Curve:
     shares = np.array(
         [part.mean(axis=1) for part in np.array_split(ladder.errors.influence, groups, axis=1)]
     )
-    reach = np.exp(stdtrit(groups - 1, 0.975) * shares.std(axis=0, ddof=1) / np.sqrt(groups))
+    reach = np.exp(stdtrit(groups - 1, _QUANTILE) * shares.std(axis=0, ddof=1) / np.sqrt(groups))
     per_step = evaluations_per_step(study.sde, study.schemes[ladder.index], int(ladder.steps[0]))
     costs = seconds * ladder.mean_steps, per_step * ladder.mean_steps
     return Curve(ladder.steps, ladder.h, errors, errors / reach, errors * reach, *costs)

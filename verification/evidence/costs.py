@@ -13,7 +13,11 @@ from integrators.internal import Array
 from verification.evidence.study import Study
 from verification.subjects import Subject, starts
 
-_ROUNDS = 4
+_ROUNDS = 4  # the first may compile, and the best of three more escapes most busy spells
+_COMPILED_WORK = 2**22  # path-steps: enough that the set-up of a call does not show
+_FEWEST_COMPILED_PATHS = 256  # one full chunk of the compiled loop
+_NUMPY_FLOATS = 8192  # per state: enough to hide Python's overhead, and still in cache
+_COUNTED_PATHS = 4  # a count of evaluations has little or no noise to average out
 
 
 def _trial(sde: SDE, steps: int, paths: int) -> tuple[SDE, BrownianPaths]:
@@ -41,10 +45,9 @@ def seconds_per_step(study: Study, chosen: Sequence[int]) -> Array:
 
 
 def _time(study: Study, scheme: Subject, engine: str, steps: int) -> float:
-    # Enough work that the set-up of a call, about a millisecond, does not show.
-    paths = max(256, 2**22 // steps)
+    paths = max(_FEWEST_COMPILED_PATHS, _COMPILED_WORK // steps)
     if engine != "compiled":
-        paths = min(study.paths, 8192 // study.sde.d + 1)
+        paths = min(study.paths, _NUMPY_FLOATS // study.sde.d + 1)
     sde, noise = _trial(study.sde, steps, paths)
     # Another library may work in threads of its own; our own idle BLAS threads must not count.
     clock = time.process_time if not scheme.takes_one_step else time.thread_time
@@ -54,7 +57,7 @@ def _time(study: Study, scheme: Subject, engine: str, steps: int) -> float:
 
 
 def evaluations_per_step(sde: SDE, scheme: Subject, steps: int) -> float:
-    sde, noise = _trial(sde, steps, 4)
+    sde, noise = _trial(sde, steps, _COUNTED_PATHS)
     counted, columns = copy.copy(sde), []
 
     def counting(method: Any) -> Any:
@@ -69,5 +72,5 @@ def evaluations_per_step(sde: SDE, scheme: Subject, steps: int) -> float:
     run = scheme.run(counted, noise)
     # A scheme that evaluates the drift in its own way cannot be counted.
     return (sum(columns) or np.nan) / (
-        4 * steps if run.step_counts is None else run.step_counts.sum()
+        _COUNTED_PATHS * steps if run.step_counts is None else run.step_counts.sum()
     )

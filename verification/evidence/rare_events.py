@@ -14,9 +14,16 @@ from verification.statistics.tilting import hunting_tilts
 from verification.subjects import Subject
 
 LARGEST_LOG = float(np.log(np.finfo(float).max))
-HUGE_LOG = 50 * float(np.log(10))
-_CANDIDATES = 6
-_ACCELERATION = 1.3
+HUGE_LOG = 50 * float(np.log(10))  # beyond any model's units, and far short of overflow
+_CANDIDATES = 6  # each is run again by itself, so only the likeliest few
+_ACCELERATION = 1.3  # of successive rises of the log: 1 for linear feedback, 2 for quadratic
+_LEAP = 5  # in the log, a factor of 150 in one step: more than ordinary noise gives
+_ORDINARY = 1e10  # below it, NaN comes from leaving the domain and not from overflow
+_PROJECTED_STEPS = 200  # by then a runaway outweighs any rarity, and the power is still finite
+_WIDEST_CHUNK = 4096  # paths; wider chunks are no faster, and leave workers idle
+_CHUNK_FLOATS = 2**22  # 32 MB for a chunk's trajectory or its noise
+_LOG_OF_ZERO = -1e200  # a sum under it has only zeros, which `log_sum_exp` keeps finite
+_RERUN_STEPS = 256  # each reruns all before it, and a blow-up comes early
 
 Observable = Callable[[float, Array], Array]
 
@@ -50,17 +57,17 @@ class Witness:
         with np.errstate(all="ignore"):
             rises = np.diff(np.log(self.climb))[-3:]
         faster = len(rises) > 1 and (rises[1:] > _ACCELERATION * np.abs(rises[:-1])).all()
-        return bool(faster and rises[-1] > 5)
+        return bool(faster and rises[-1] > _LEAP)
 
     @property
     def turns_undefined(self) -> bool:
         """Whether it became NaN from a state of ordinary size."""
         last = self.finite_steps - 1
-        return last + 1 < len(self.sizes) and bool(self.sizes[last] < 1e10)
+        return last + 1 < len(self.sizes) and bool(self.sizes[last] < _ORDINARY)
 
     def outweighs_its_rarity(self, p: float) -> bool:
         """Whether it would dominate the p-th moment, if numbers did not overflow first."""
-        remaining = min(len(self.sizes) - self.finite_steps, 200)
+        remaining = min(len(self.sizes) - self.finite_steps, _PROJECTED_STEPS)
         reached = np.log(self.sizes[self.finite_steps - 1]) * _ACCELERATION**remaining
         return bool(p * (reached - HUGE_LOG) + self.log_weight > 0)
 
@@ -89,13 +96,15 @@ class Hunt:
         noise = BrownianPaths(
             steps=points, paths=self.paths, m=sde.m, duration=sde.T - sde.t0, rng=seed
         )
-        width = max(1, min(4096, 2**22 // (points * max(sde.d, sde.m))))
+        width = max(1, min(_WIDEST_CHUNK, _CHUNK_FLOATS // (points * max(sde.d, sde.m))))
         parts = map_chunks(lambda chunk: self._chunk(noise, chunk), self.paths, width, executor)
         sums, squares, peaks, weights, lost = zip(*parts, strict=True)
         total, squared = log_sum_exp(np.array(sums), 0), log_sum_exp(np.array(squares), 0)
         peak, log_weights = np.concatenate(peaks), np.concatenate(weights)
         n = int(np.argmax(total))
-        carrying = float(np.exp(2 * total[n] - squared[n])) if total[n] > -1e200 else self.paths
+        carrying = (
+            float(np.exp(2 * total[n] - squared[n])) if total[n] > _LOG_OF_ZERO else self.paths
+        )
         log_norm = Estimate(
             float(total[n] - log_sum_exp(log_weights, 0)) / self.p,
             np.sqrt(max(1 / carrying - 1 / self.paths, 0)) / self.p,
@@ -151,7 +160,7 @@ class Hunt:
             states = list(run.trajectory)
         else:  # a solver shows only where it ends, so end it after each of the first steps
             states = [x0]
-            while len(states) <= min(len(dW), 256) and np.isfinite(states[-1]).all():
+            while len(states) <= min(len(dW), _RERUN_STEPS) and np.isfinite(states[-1]).all():
                 part = sde.restarted(x0[:, 0], sde.t0, sde.t0 + len(states) * h)
                 states.append(self.scheme.run(part, dW[: len(states)]).final)
             if not np.isfinite(states[-1]).all():

@@ -13,7 +13,12 @@ from verification.results import Plot, Result, Series, Verdict
 from verification.statistics.estimates import FALSE_ALARM, lp_norms, mean
 from verification.subjects import starts
 
-_LADDER = 4 ** np.arange(2, 7)
+_LADDER = 4 ** np.arange(2, 7)  # in factors of four, so that growth like √N doubles at each level
+_BLOCK = 64  # steps whose flow matrices are held at once, which bounds the memory
+_FEWEST_TO_COUNT = 8  # paths; a count of breaches or exits is exact on any sample
+_FEWEST_TO_AVERAGE = 16  # paths; fewer give a standard error that means little
+_NO_WIDENING = 1e-9  # without noise, the rises differ by rounding alone
+_LEVEL = 0.05  # an exponent of N, a tenth of the ½ by which an unbounded logarithm grows
 
 
 def _increments(sde: SemilinearSDE, steps: int, paths: int, seed: int) -> Array:
@@ -25,7 +30,7 @@ def _increments(sde: SemilinearSDE, steps: int, paths: int, seed: int) -> Array:
 def _log_products(sde: SemilinearSDE, dW: Array) -> Array:
     """log sup over u of ∏ ‖Φₖ‖ for k from u to n − 1, at each n: shape (steps + 1, paths)."""
     h, logs = (sde.T - sde.t0) / len(dW), [np.zeros((1, dW.shape[2]))]
-    for block in np.array_split(dW, 1 + len(dW) // 64):
+    for block in np.array_split(dW, 1 + len(dW) // _BLOCK):
         flows = sde.flow.matrices(h, np.concatenate(list(block), axis=1), sde.d)
         diagonal = sde.flow.kind == "diagonal"
         norms = flows.max(axis=(0, 1)) if diagonal else np.linalg.norm(flows, 2, axis=(0, 1))
@@ -81,7 +86,7 @@ def lemma_3(
     The default K and c are the smallest allowed, which gives Ω its best chance to be non-empty.
     """
     require_paper_form(sde)
-    seed, paths = resolve_seed(rng), whole_number("paths", paths, 8)
+    seed, paths = resolve_seed(rng), whole_number("paths", paths, _FEWEST_TO_COUNT)
     used = _lambda(sde, positive_number("K", K)) if lam is None else positive_number("lam", lam)
     margins, breaches, visited = [], 0, 0
     for steps in map(int, _LADDER[:4]):
@@ -112,16 +117,16 @@ def lemma_3(
     )
     statement = "On the event Ωₙ, the process Dₙ dominates the tamed scheme."
     axes = Plot("steps N", "log Dₙ − log ‖Yₙ‖", (), logy=False)
-    return conclude(
-        "lemma-3", sde, statement, [part], axes, seed, {"K": K, "c": c, "lam": lam, "paths": paths}
-    )
+    settings = {"K": K, "c": c, "lam": lam, "paths": paths}
+    return conclude("lemma-3", sde, statement, [part]).result(axes, seed, settings)
 
 
 @recorded
 def lemma_4(sde: SemilinearSDE, p: float = 1, *, paths: int = 512, rng: Rng = None) -> Result:
     """E supₙ Dₙᵖ is bounded in N. By Jensen, an unbounded mean logarithm refutes it."""
     require_paper_form(sde)
-    seed, paths, p = resolve_seed(rng), whole_number("paths", paths, 16), positive_number("p", p)
+    seed, paths = resolve_seed(rng), whole_number("paths", paths, _FEWEST_TO_AVERAGE)
+    p = positive_number("p", p)
     logs = np.array(
         [_log_products(sde, _increments(sde, int(n), paths, seed)).max(axis=0) for n in _LADDER]
     )
@@ -131,12 +136,12 @@ def lemma_4(sde: SemilinearSDE, p: float = 1, *, paths: int = 512, rng: Rng = No
     growth = lp_norms(np.exp(logs[-2:] - logs[-2:].max()), p).slope(_LADDER[-2:])
     trend = ", ".join(f"{estimate.value:.2f}" for estimate in means)
     finding = f"the mean of log(sup D/D₀) is {trend}"
-    if widening.surely_above(1e-9) and mean(logs[-1] - logs[-2]).value > 0:
+    if widening.surely_above(_NO_WIDENING) and mean(logs[-1] - logs[-2]).value > 0:
         verdict, finding = (
             Verdict.FAIL,
             f"{finding}, and rises ever faster, so no moment is bounded",
         )
-    elif growth.interval()[1] < 0.05:
+    elif growth.interval()[1] < _LEVEL:
         verdict, finding = (
             Verdict.PASS,
             f"{finding}, and the moment of order {p:g} has levelled off",
@@ -148,7 +153,8 @@ def lemma_4(sde: SemilinearSDE, p: float = 1, *, paths: int = 512, rng: Rng = No
     part = Part(f"For N = {_LADDER[0]}, {_LADDER[1]}, …, {_LADDER[-1]}", verdict, finding, series)
     statement = "Every moment of the dominating process D is bounded uniformly in N."
     axes = Plot("steps N", "log(sup D / D₀)", (), logy=False)
-    return conclude("lemma-4", sde, statement, [part], axes, seed, {"p": p, "paths": paths})
+    settings = {"p": p, "paths": paths}
+    return conclude("lemma-4", sde, statement, [part]).result(axes, seed, settings)
 
 
 @recorded
@@ -163,7 +169,7 @@ def lemma_5(
 ) -> Result:
     """The chance of leaving Ω falls faster than any power of N. Arguments as for `lemma_3`."""
     require_paper_form(sde)
-    seed, paths = resolve_seed(rng), whole_number("paths", paths, 8)
+    seed, paths = resolve_seed(rng), whole_number("paths", paths, _FEWEST_TO_COUNT)
     used = _lambda(sde, positive_number("K", K)) if lam is None else positive_number("lam", lam)
     levels = (_events(sde, int(n), paths, seed, used, positive_number("c", c)) for n in _LADDER)
     outside, entered = np.transpose([((~e.inside[-1]).sum(), e.inside[1].sum()) for e in levels])
@@ -185,6 +191,5 @@ def lemma_5(
     )
     statement = "The probability of leaving Ω falls faster than any power of N."
     axes = Plot("steps N", "probability", (), logy=False)
-    return conclude(
-        "lemma-5", sde, statement, [part], axes, seed, {"K": K, "c": c, "lam": lam, "paths": paths}
-    )
+    settings = {"K": K, "c": c, "lam": lam, "paths": paths}
+    return conclude("lemma-5", sde, statement, [part]).result(axes, seed, settings)

@@ -22,8 +22,14 @@ from verification.lemmas.evidence import (
 from verification.results import Plot, Result
 from verification.subjects import starts
 
-_LADDER = 2 ** np.arange(9, 14)
-_PATHS = 8000
+_LADDER = 2 ** np.arange(9, 14)  # fine enough that taming no longer bends the slopes
+_PATHS = 8000  # enough for the slope of a fourth moment
+_FEWEST_PATHS = 16  # fewer give a standard error that means little
+_EARLY = 16  # the step starts at 1/16 of the interval: the paths have spread, at little cost
+_SOLUTION_STEPS = 64  # up to that time; X needs only to be a typical state of the solution
+_QUOTIENT_ERROR = 1e-8  # of a difference quotient, which is all that is left when F is linear
+_SUM_TERMS = 2 ** np.arange(5, 10)  # in Lemma 7; with fewer, the sum's error is not yet linear
+_SUM_ROUNDING = 1e-12  # relative to x0: what rounding leaves of a sum of that many terms
 _SHARE = 1 / 64  # of a step; later in it, higher-order terms on a few large paths blur the slope
 _TAMED = get_scheme("tamed_ei0")
 
@@ -70,8 +76,8 @@ class _Within:
 
 def _steps_within(sde: SemilinearSDE, paths: int, seed: int) -> list[_Within]:
     duration = sde.T - sde.t0
-    early = sde.restarted(starts(sde, paths), sde.t0, sde.t0 + duration / 16)
-    X = solve(early, trusted_scheme(sde), steps=64, paths=paths, rng=seed).final
+    early = sde.restarted(starts(sde, paths), sde.t0, sde.t0 + duration / _EARLY)
+    X = solve(early, trusted_scheme(sde), steps=_SOLUTION_STEPS, paths=paths, rng=seed).final
     z = np.random.default_rng(derive_seed(seed, "step")).standard_normal((sde.m, paths))
     return [
         _Within(
@@ -79,7 +85,7 @@ def _steps_within(sde: SemilinearSDE, paths: int, seed: int) -> list[_Within]:
             early.T,
             duration / steps,
             np.sqrt(_SHARE * duration / steps) * z,
-            solve(early, _TAMED, steps=steps // 16, paths=paths, rng=seed).final,
+            solve(early, _TAMED, steps=steps // _EARLY, paths=paths, rng=seed).final,
             X,
         )
         for steps in map(int, _LADDER)
@@ -111,18 +117,16 @@ def _lemma(
     ) -> Result:
         require_paper_form(sde)
         seed, powers = resolve_seed(rng), read_powers(p)
-        steps = _steps_within(sde, whole_number("paths", paths, 16), seed)
+        steps = _steps_within(sde, whole_number("paths", paths, _FEWEST_PATHS), seed)
         taus = np.array([step.tau for step in steps])
-        # The error of a difference quotient, which is all that is left when F is linear.
-        floor = 1e-8 * np.sqrt(taus) * np.abs([steps[0].F(steps[0].Y), steps[0].Y]).max()
-        parts = []
+        floor = _QUOTIENT_ERROR * np.sqrt(taus) * np.abs([steps[0].F(steps[0].Y), steps[0].Y]).max()
+        scaling, parts = scales_like(taus, exponent, floor), []
         for label, term in terms.items():
             sizes = np.array([sde.norm(term(step)) for step in steps])
-            parts += [scales_like(label, taus, sizes, power, exponent, floor) for power in powers]
+            parts += [scaling.judge(label, sizes, power) for power in powers]
         settings = {"p": powers, "exponent": exponent, "paths": paths}
-        return conclude(
-            f"lemma-{number}", sde, statement, parts, Plot("t − t̂", "Lᵖ norm", ()), seed, settings
-        )
+        axes = Plot("t − t̂", "Lᵖ norm", ())
+        return conclude(f"lemma-{number}", sde, statement, parts).result(axes, seed, settings)
 
     check.__name__ = check.__qualname__ = f"lemma_{number}"
     check.__doc__ = statement
@@ -180,9 +184,9 @@ def lemma_7(
     """
     require_paper_form(sde)
     seed, powers, h = resolve_seed(rng), read_powers(p), (sde.T - sde.t0) / 4
-    one_step = sde.restarted(starts(sde, whole_number("paths", paths, 16)), sde.t0, sde.t0 + h)
-    counts, sizes = 2 ** np.arange(5, 10), []
-    for count in map(int, counts):
+    x0 = starts(sde, whole_number("paths", paths, _FEWEST_PATHS))
+    one_step, sizes = sde.restarted(x0, sde.t0, sde.t0 + h), []
+    for count in map(int, _SUM_TERMS):
         dW = BrownianPaths(steps=count, paths=paths, m=sde.m, duration=h, rng=seed).increments()
         Y = solve(one_step, _TAMED, dW=dW, interpolate=count).trajectory
         assert Y is not None
@@ -194,12 +198,11 @@ def lemma_7(
             residual -= sde.milstein_term(sde.t0, Y[k], spacing, increment)
             W = W + increment
         sizes.append(sde.norm(residual))
-    floor = 1e-12 * np.abs(sde.x0).max()
-    parts = [scales_like("residual", h / counts, np.array(sizes), q, 1.0, floor) for q in powers]
+    scaling = scales_like(h / _SUM_TERMS, 1.0, _SUM_ROUNDING * np.abs(sde.x0).max())
+    parts = [scaling.judge("residual", np.array(sizes), q) for q in powers]
     where = "the current time t, as printed" if as_printed else "the last grid time t̂"
     statement = f"The interpolant solves dȲ = (AȲ + ΦF̃) dt + ΣBᵢȲ dWᵢ, with F̃ taken at {where}."
     name = "lemma-7/as-printed" if as_printed else "lemma-7"
     settings = {"p": powers, "as_printed": as_printed, "paths": paths}
-    return conclude(
-        name, sde, statement, parts, Plot("spacing of the sum", "Lᵖ norm", ()), seed, settings
-    )
+    axes = Plot("spacing of the sum", "Lᵖ norm", ())
+    return conclude(name, sde, statement, parts).result(axes, seed, settings)

@@ -22,34 +22,33 @@ from verification.lemmas.evidence import (
 from verification.results import Plot, Result
 from verification.subjects import SchemeLike, Subject, read_paths
 
-_PATHS = 8192
-_LADDER = (32, 64, 128, 256, 512)
+_PATHS = 8192  # as in `moment_bound`, so that each of its pushes gets some paths
+_FEWEST_PATHS = 16  # fewer give a standard error that means little
+_LADDER = (32, 64, 128, 256, 512)  # taming bends the slope on coarser levels
 
 
-def _bounded(
-    name: str,
-    statement: str,
-    sde: SemilinearSDE,
-    scheme: Subject,
-    quantities: Mapping[str, tuple[Observable | None, int]],
-    p: Powers,
-    paths: int | None,
-    rng: Rng,
-) -> Result:
-    """`quantities` gives each one's function of the state, and its points per step."""
-    seed, powers = resolve_seed(rng), read_powers(p)
-    count = read_paths(sde, scheme, paths) or _PATHS
-    results = {
-        f"{label}, p = {power:g}": bound_moments(
-            Hunt(sde, scheme, power, of, count, points), None, derive_seed(seed, label, power)
-        )
-        for label, (of, points) in quantities.items()
-        for power in powers
-    }
-    parts = [from_result(label, result) for label, result in results.items()]
-    axes = Plot("steps N", "log₁₀ of the moment", (), logy=False)
-    notes = next(iter(results.values())).notes[:1]
-    return conclude(name, sde, statement, parts, axes, seed, {"p": powers, "paths": count}, notes)
+class _Quantities:
+    """What is measured along a scheme: each one's function of the state, and points per step."""
+
+    def __init__(
+        self, sde: SemilinearSDE, scheme: Subject, each: Mapping[str, tuple[Observable | None, int]]
+    ) -> None:
+        self.sde, self.scheme, self.each = sde, scheme, each
+
+    def bounded(self, name: str, statement: str, p: Powers, paths: int | None, rng: Rng) -> Result:
+        sde, scheme, seed, powers = self.sde, self.scheme, resolve_seed(rng), read_powers(p)
+        count = read_paths(sde, scheme, paths) or _PATHS
+        results = {
+            f"{label}, p = {power:g}": bound_moments(
+                Hunt(sde, scheme, power, of, count, points), None, derive_seed(seed, label, power)
+            )
+            for label, (of, points) in self.each.items()
+            for power in powers
+        }
+        parts = [from_result(label, result) for label, result in results.items()]
+        axes = Plot("steps N", "log₁₀ of the moment", (), logy=False)
+        settings, notes = {"p": powers, "paths": count}, next(iter(results.values())).notes[:1]
+        return conclude(name, sde, statement, parts).result(axes, seed, settings, notes)
 
 
 @recorded
@@ -64,7 +63,8 @@ def theorem_1(
     """Every moment of the tamed scheme is bounded, uniformly in n and N."""
     subject = subjects.read_subject(sde, scheme)
     statement = f"The moments of {subject.name} are bounded, uniformly in n and N."
-    return _bounded("theorem-1", statement, sde, subject, {"Y": (None, 1)}, p, paths, rng)
+    quantities = _Quantities(sde, subject, {"Y": (None, 1)})
+    return quantities.bounded("theorem-1", statement, p, paths, rng)
 
 
 @recorded
@@ -73,11 +73,10 @@ def lemma_6(
 ) -> Result:
     """The solution X and F(X) have bounded moments. A trusted scheme on fine grids stands for X."""
     require_paper_form(sde)
-    quantities = {"X": (None, 1), "F(X)": (sde.F, 1)}
+    subject = subjects.BuiltIn(trusted_scheme(sde))
+    quantities = _Quantities(sde, subject, {"X": (None, 1), "F(X)": (sde.F, 1)})
     statement = "The moments of the solution X and of F(X) are bounded over [0, T]."
-    return _bounded(
-        "lemma-6", statement, sde, subjects.BuiltIn(trusted_scheme(sde)), quantities, p, paths, rng
-    )
+    return quantities.bounded("lemma-6", statement, p, paths, rng)
 
 
 @recorded
@@ -91,7 +90,7 @@ def lemma_8(
 ) -> Result:
     """F, DF and D²F along the scheme, and Ȳ and F(Ȳ) between its points, have bounded moments."""
     require_paper_form(sde)
-    quantities: dict[str, tuple[Observable | None, int]] = {
+    each: dict[str, tuple[Observable | None, int]] = {
         "F(Y)": (sde.F, 1),
         "DF(Y)": (lambda t, x: jacobian(lambda y: sde.F(t, y), x), 1),
         "D²F(Y)": (lambda t, x: hessian(lambda y: sde.F(t, y), x), 1),
@@ -99,9 +98,8 @@ def lemma_8(
         "F(Ȳ)": (sde.F, 2),
     }
     statement = "F and its derivatives have bounded moments along the scheme and its interpolant."
-    return _bounded(
-        "lemma-8", statement, sde, subjects.read_subject(sde, scheme), quantities, p, paths, rng
-    )
+    quantities = _Quantities(sde, subjects.read_subject(sde, scheme), each)
+    return quantities.bounded("lemma-8", statement, p, paths, rng)
 
 
 @recorded
@@ -115,7 +113,8 @@ def theorem_2(
 ) -> Result:
     """The supremum over time of the interpolant's error is O(h) in every Lᵖ."""
     require_paper_form(sde)
-    seed, powers, paths = resolve_seed(rng), read_powers(p), whole_number("paths", paths, 16)
+    seed, powers = resolve_seed(rng), read_powers(p)
+    paths = whole_number("paths", paths, _FEWEST_PATHS)
     options: dict[str, Any] = {"steps": _LADDER, "paths": paths, "error": "sup"}
     results = [
         strong_order(sde, "tamed_ei0", exponent, p=q, rng=derive_seed(seed, q), **options)
@@ -125,13 +124,5 @@ def theorem_2(
     statement = "The interpolant's largest error over [0, T] is O(h) in every Lᵖ."
     notes = ["The supremum is taken on a grid four times finer than the finest level's."]
     settings = {"p": powers, "exponent": exponent, "paths": paths}
-    return conclude(
-        "theorem-2",
-        sde,
-        statement,
-        parts,
-        Plot("step h", "Lᵖ norm of sup error", ()),
-        seed,
-        settings,
-        notes,
-    )
+    axes = Plot("step h", "Lᵖ norm of sup error", ())
+    return conclude("theorem-2", sde, statement, parts).result(axes, seed, settings, notes)

@@ -14,6 +14,8 @@ from integrators.internal import Array
 FALSE_ALARM = 1e-5
 # Richardson's factors for values at the steps δ, 2δ and 4δ: of m + aδ + bδ², they leave m.
 EXTRAPOLATION = np.array([8, -6, 1]) / 3
+_LOWEST_LOG = -1e300  # stands for −∞, which cannot be subtracted from itself
+_NEGLIGIBLE_LOG = -60.0  # such a term is lost in the sum's rounding, and underflow is slow
 
 
 @dataclass(frozen=True)
@@ -114,8 +116,8 @@ def combine_powers(norms: Sequence[Levels], factors: Array, p: float) -> Levels:
 
 def log_sum_exp(logs: Array, axis: int) -> Array:
     """As SciPy's, but several times faster when most terms would underflow."""
-    top = np.maximum(logs.max(axis=axis, keepdims=True), -1e300)
-    terms = np.maximum(logs - top, -60.0)
+    top = np.maximum(logs.max(axis=axis, keepdims=True), _LOWEST_LOG)
+    terms = np.maximum(logs - top, _NEGLIGIBLE_LOG)
     return np.log(np.exp(terms, out=terms).sum(axis=axis)) + top.squeeze(axis)
 
 

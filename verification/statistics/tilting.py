@@ -11,8 +11,11 @@ from integrators.internal import Array
 from verification.context import derive_seed
 from verification.statistics.estimates import log_sum_exp
 
-_CELLS = 16
-_PUSH = 3.5
+_CELLS = 16  # windows start and stop on this grid, which keeps them few at any number of steps
+_WINDOW_CELLS = (2, 4, 8, 12, 16)  # from a burst to the whole interval
+_PUSH = 3.5  # standard deviations: about where a few thousand plain paths give out
+_OPENING_PUSHES = (2, 4, 6, 8, 11, 15, 20, 30, 50, 100, 200, 400)  # short steps need large ones
+_MOST_PUSHED_NOISES = 8  # over more, the pushes would be spread too thin
 
 Push = tuple[int, int, float, float]  # start, stop, size and chance
 
@@ -58,7 +61,7 @@ def _both_ways(windows: list[Push], m: int) -> Tilts:
     rows = [
         (start, stop, j, sign * size, chance)
         for start, stop, size, chance in windows
-        for j in range(m if m <= 8 else 1)  # over many noises, the pushes would be spread too thin
+        for j in range(m if m <= _MOST_PUSHED_NOISES else 1)
         for sign in (1, -1)
     ]
     start, stop, component, size, chance = map(np.array, zip(*rows, strict=True))
@@ -68,7 +71,7 @@ def _both_ways(windows: list[Push], m: int) -> Tilts:
 def _windows(steps: int) -> list[Push]:
     cells = min(_CELLS, steps)
     cuts = np.arange(cells + 1) * steps // cells
-    lengths = sorted({min(length, cells) for length in (2, 4, 8, 12, 16)})
+    lengths = sorted({min(length, cells) for length in _WINDOW_CELLS})
     return [
         (cuts[k], cuts[k + length], _PUSH, 1 / (len(lengths) * (cells - length + 1)))
         for length in lengths
@@ -84,7 +87,6 @@ def window_tilts(steps: int, m: int) -> Tilts:
 def hunting_tilts(steps: int, m: int) -> Tilts:
     """Those, and pushes of every size on the first steps: they find the paths that blow up."""
     lengths = sorted({min(2**k, steps) for k in range(steps.bit_length() + 1)})
-    sizes = (2, 4, 6, 8, 11, 15, 20, 30, 50, 100, 200, 400)
-    chance = 1 / (len(lengths) * len(sizes))
-    openings = [(0, length, float(size), chance) for length in lengths for size in sizes]
+    chance = 1 / (len(lengths) * len(_OPENING_PUSHES))
+    openings = [(0, length, float(size), chance) for length in lengths for size in _OPENING_PUSHES]
     return _both_ways(_windows(steps) + openings, m)
