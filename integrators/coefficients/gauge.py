@@ -19,6 +19,7 @@ _AT_REST = 1e-6  # a component that moved less than this share of a later guess 
 _ROUNDS = 4  # components that start at rest are set going by others, through so many links
 _RIPPLE = 1.37e-6  # relative spacing: a dozen ulps in single precision, yet no curvature shows
 _ROUNDED = 1e-11  # cancellation leaves less than this in double precision
+_CURVED = 100  # an eighth of the spacing divides a smooth fourth difference by 4096
 _ROUGHEST = 1e-6  # more than this is a jump, not rounding
 
 
@@ -29,7 +30,7 @@ class Gauge:
         self._drift, self._diffusion, self._span = drift, diffusion, span
         self._starts = x0.reshape(len(x0), -1)
 
-    def _travel(self, x: Array) -> Array:
+    def travel(self, x: Array) -> Array:
         """How far each component would go from x, if its coefficients stayed as they are."""
         t0, T = self._span
         moves = np.zeros_like(x)
@@ -47,9 +48,9 @@ class Gauge:
     def scales(self) -> Array:
         """A rough size for each component, `(d, 1)`. It errs on the large side."""
         x0, sizes = self._starts[:, :1], np.abs(self._starts).max(axis=1, keepdims=True)
-        scales = np.maximum(sizes, self._travel(x0))
+        scales = np.maximum(sizes, self.travel(x0))
         for _ in range(_ROUNDS):
-            guess = self._travel(x0 + np.where(sizes > _AT_REST * scales, sizes, scales) / 8)
+            guess = self.travel(x0 + np.where(sizes > _AT_REST * scales, sizes, scales) / 8)
             scales = np.where(scales < _AT_REST * guess, guess, scales)
         return np.where(scales > 0, scales, 1.0)
 
@@ -62,14 +63,17 @@ class Gauge:
         """The relative rounding in the diffusion: what fourth differences leave of it."""
         x0 = self._starts[:, :1]
         size = np.where(x0 != 0, x0, self.scales / 8)
-        x = x0 + size * (_RIPPLE * np.arange(16) + 0.013)
+        x = x0 + size * (np.outer([_RIPPLE, _RIPPLE / 8], np.arange(16)).ravel() + 0.013)
         try:
             with np.errstate(all="ignore"):
-                g = self._diffusion(self._span[0], x)
-                ripple = np.median(np.abs(np.diff(g, 4)), axis=-1) / np.abs(g).max(axis=-1) / 4
+                coarse, fine = np.split(self._diffusion(self._span[0], x), 2, axis=-1)
+                wide, narrow = (np.abs(np.diff(g, 4)) for g in (coarse, fine))
+                ripple = np.median(wide, axis=-1) / np.abs(coarse).max(axis=-1) / 4
         except (ArithmeticError, ValueError):
             return DOUBLE
-        worst = float(np.nan_to_num(ripple).max())
+        # Curvature all but vanishes at a finer spacing. Rounding stays, or gives equal values.
+        curved = (_CURVED * narrow.mean(axis=-1) < wide.mean(axis=-1)) & np.diff(fine).all(axis=-1)
+        worst = float(np.nan_to_num(np.where(curved, 0.0, ripple)).max())
         return min(worst, _ROUGHEST) if worst > _ROUNDED else DOUBLE
 
     @cached_property

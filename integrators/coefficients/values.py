@@ -45,6 +45,8 @@ def stack(value: Any) -> Array:
         # A constant lacks the path axis, which is the last.
         parts = [part.reshape(part.shape + (1,) * (depth - part.ndim)) for part in parts]
         parts = list(np.broadcast_arrays(*parts))
+    if parts and not parts[0].ndim:  # np.array would keep a traced number inside its own array
+        return np.array([part[()] for part in parts])
     return np.array(parts)
 
 

@@ -108,3 +108,12 @@ def test_own_functions_at_the_extremes(function):
     x = np.r_[x, -x]
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(compiled(function, x), function(x), rtol=5e-16, atol=0)
+
+
+def test_a_row_that_depends_on_time_alone_compiles_beside_a_constant():
+    sde = SDE(lambda t, x: -x, lambda t, x: [[np.exp(-t)], [0]], [1, 1], 1)
+    compiled, plain = (
+        solve(sde, "euler", steps=8, paths=4, rng=0, engine=engine).final
+        for engine in ("compiled", "numpy")
+    )
+    np.testing.assert_allclose(compiled, plain, rtol=1e-12)
