@@ -170,9 +170,9 @@ def test_every_operation_of_the_tracer_has_its_derivative(milstein):
 @pytest.mark.parametrize(
     "unfaithful",
     [
-        lambda t, x: x * (1 if x.dtype == float else 1.000001),
-        lambda t, x: np.where(x > 1.5, 2 if x.dtype == float else 3, 2),  # only far from x0
-        lambda t, x: np.where(t > 0.5, 2 if x.dtype == float else 3, 2) + 0 * x,  # only later
+        lambda t, x: x * (1 + 1e-6 * (x.dtype != float)),
+        lambda t, x: np.where(x > 1.5, 2 + (x.dtype != float), 2),  # only far from x0
+        lambda t, x: np.where(t > 0.5, 2 + (x.dtype != float), 2) + 0 * x,  # only later
     ],
 )
 def test_a_translation_that_differs_from_the_function_is_refused(euler, unfaithful):
