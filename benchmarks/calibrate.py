@@ -20,8 +20,8 @@ from benchmarks.catalogue import PROBLEMS, RIGHT, WRONG, Case
 from benchmarks.generated import command as generated
 from verification import strong_order, subjects
 from verification.context import derive_seed
-from verification.evidence.reference import choose_reference
-from verification.evidence.study import Study
+from verification.evidence.ladder.study import Study
+from verification.evidence.solution.reference import choose_reference
 
 CASES = RIGHT | WRONG
 

@@ -16,8 +16,8 @@ from benchmarks import peers
 from benchmarks.peers import Job
 from integrators import SDE, BrownianPaths, SemilinearSDE, problems, solve
 from integrators.engines.threads import in_threads, thread_count
-from verification.evidence.reference import choose_reference
-from verification.evidence.study import Study
+from verification.evidence.ladder.study import Study
+from verification.evidence.solution.reference import choose_reference
 from verification.subjects import as_subject
 
 PATHS, STEPS = 2048, 4096

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -35,6 +37,45 @@ def test_wrong_covariance_with_right_marginals():
 def test_overshooting_T(end, verdict):
     clock = SDE(lambda t, x: 1, lambda t, x: 0, 0, 1)
     assert final_law(lambda paths, seed: np.full(paths, end), clock, rng=0).verdict == verdict
+
+
+def test_the_reference_is_not_taken_for_the_law_at_a_boundary():
+    cir = SDE(lambda t, x: 2 * (0.09 - x), lambda t, x: np.sqrt(np.maximum(x, 0)), 0.09, 1)
+    scale = -np.expm1(-2) / 8
+
+    def exact(freedom):
+        law = stats.ncx2(freedom, 0.09 * np.exp(-2) / scale, scale=scale)
+        return lambda paths, seed: law.rvs(paths, random_state=np.random.default_rng(seed))
+
+    final_law(exact(0.72), cir, rng=0).require_pass()
+    assert final_law(exact(0.9), cir, rng=0).verdict == "fail"
+
+
+def normal(mean, deviation):
+    return lambda paths, seed: np.random.default_rng(seed).normal(mean, deviation, paths)
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1e-14, 0), (1, 1e4)])
+def test_a_cause_does_not_depend_on_the_unit_or_the_origin(unit, origin):
+    sde = SDE(lambda t, x: 0, lambda t, x: unit, origin, 1, exact=lambda t, W: origin + unit * W)
+    assert final_law(normal(origin, unit), sde, rng=0)
+    assert "spread of x[0] is 1.3" in final_law(normal(origin, 1.35 * unit), sde, rng=0).diagnosis
+    assert "shifted by" in final_law(normal(origin + unit / 4, unit), sde, rng=0).diagnosis
+    assert final_law(normal(origin, 0), sde, rng=0).diagnosis == "the noise of x[0] is missing"
+
+
+def test_the_other_calculus_is_named():
+    def stratonovich(paths, seed):
+        return np.exp(normal(0.5, 0.8)(paths, seed))
+
+    assert "Stratonovich" in final_law(stratonovich, PROBLEMS["gbm"], rng=0).diagnosis
+
+
+def test_a_pass_states_all_that_it_allows():
+    result = final_law(normal(0.037, 1), stats.norm(), tolerance=0.01, rng=0)
+    distance, band, tolerance = map(float, re.findall(r"\d\.\d+", result.reason))
+    assert result.verdict == "pass"
+    assert distance <= band + tolerance
 
 
 def test_seeds_that_share_paths_and_paths_that_go_missing():

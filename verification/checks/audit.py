@@ -1,12 +1,12 @@
 """`audit`: one scheme against a battery of problems, with one verdict for the family."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from integrators import SDE
-from integrators.internal import Rng
+from integrators.internal import CLASSES, Rng
 from verification import subjects
 from verification.checks.audit_panels import panels
 from verification.checks.battery import battery
@@ -20,9 +20,14 @@ from verification.subjects import Claim, SchemeLike
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class AuditResult(Result):
-    """`results` has one study for each problem that the claim covers."""
+    """`results` has one study for each problem that the claim covers.
+
+    `supported_order` is, for each class of noise, the lowest order found on its problems.
+    """
 
     results: Sequence[OrderResult]
+    supported_order: Mapping[str, float | None] = field(default_factory=dict)
+    diagnosis: str | None = None
 
 
 @recorded
@@ -39,48 +44,75 @@ def audit(
     """Judges the strong order of `scheme` on every problem whose noise class it claims.
 
     `expected` is one order for all noise, or a mapping such as `{"commutative": 1, "general":
-    0.5}`. A class with no claim is left out. The problems share one false-alarm budget.
+    0.5}`. A class with no claim is left out. With no claim at all, the verdict is on whether it
+    converges on every problem. The problems share one false-alarm budget.
     """
     subject = subjects.as_subject(scheme)
     name, seed = subject.name, resolve_seed(rng)
-    claimed, unclaimed = [], []
+    has_claim = expected is not None or subject.declares_order
+    covered: list[tuple[SDE, float | None]] = []
+    left_out = []
     for sde in battery() if problems is None else problems:
-        order = subject.claimed_order(sde, expected) if subject.takes_noise_of(sde) else None
-        if order is None:
-            unclaimed.append(sde.name)
+        suits = subject.takes_noise_of(sde)
+        if suits and (order := subject.claimed_order(sde, expected)) is not None:
+            covered.append((sde, order))
+        elif suits and not has_claim:
+            covered.append((sde, None))
         else:
-            claimed.append((sde, order))
-    if not claimed:
+            left_out.append(sde.name)
+    if not covered:
         raise ValueError(f"no problem has a class of noise that {name} claims an order for")
 
     options: dict[str, Any] = {"steps": steps, "paths": paths, "executor": executor}
-    options["false_alarm"] = FALSE_ALARM / len(claimed)
-    results = [
-        strong_order(sde, subject, order, rng=derive_seed(seed, k), **options)
-        for k, (sde, order) in enumerate(claimed)
+    options["false_alarm"] = FALSE_ALARM / len(covered)
+    studies = [
+        (sde, strong_order(sde, subject, order, rng=derive_seed(seed, k), **options))
+        for k, (sde, order) in enumerate(covered)
     ]
+
+    results, found = [result for _, result in studies], _by_class(studies)
     verdict = worst([result.verdict for result in results])
-    rows, notes = [], []
-    for (sde, order), result in zip(claimed, results, strict=True):
-        rows.append([sde.name, sde.noise_class, order, result.order, result.verdict])
-        notes += [] if result else [f"{sde.name}: {result.reason}"]
-    if unclaimed:
-        notes.append(f"Left out, since no order is claimed for them: {', '.join(unclaimed)}.")
-    culprits = [row[0] for row in rows if row[-1] is verdict]
-    reason = f"It reaches its claimed order on all {len(results)} problems."
-    if verdict is not Verdict.PASS:
-        first = next(result for result in results if result.verdict is verdict)
-        reason = f"On {culprits[0]} ({len(culprits)} of {len(results)} problems): {first.reason}"
+    culprits = [(sde, result) for sde, result in studies if result.verdict is verdict]
+    # Of several failures, one with a cause says the most.
+    sde, first = next((pair for pair in culprits if pair[1].diagnosis), culprits[0])
+    reason = f"On {sde.name} ({len(culprits)} of {len(results)} problems): {first.reason}"
+    if verdict is Verdict.PASS and has_claim:
+        reason = f"It reaches its claimed order on all {len(results)} problems."
+    elif verdict is Verdict.PASS:
+        orders = ", ".join(f"{order:g} for {kind}" for kind, order in found.items())
+        reason = f"It converges on all {len(results)} problems, with order {orders} noise."
+    notes = [f"{sde.name}: {result.reason}" for sde, result in studies if not result]
+    if left_out:
+        notes.append(f"Left out, since no order is claimed for them: {', '.join(left_out)}.")
+    claim = "has the strong order that it claims" if has_claim else "converges strongly"
     return AuditResult(
         id=f"audit/{name}",
-        statement=f"{name} has the strong order that it claims for each class of noise.",
+        statement=f"{name} {claim} for each class of noise.",
         verdict=verdict,
         reason=reason,
         summary=f"{sum(map(bool, results))} of {len(results)} pass",
         seed=seed,
         settings={"expected": expected, "steps": steps, "paths": paths},
         notes=notes,
-        tables=[Table(["problem", "noise", "claimed", "slope", "verdict"], rows)],
-        plots=panels([sde.name for sde, _ in claimed], results),
+        tables=[_table(studies)],
+        plots=panels([sde.name for sde, _ in studies], results),
         results=results,
+        supported_order=found,
+        diagnosis=first.diagnosis,
     )
+
+
+def _by_class(studies: Sequence[tuple[SDE, OrderResult]]) -> dict[str, float | None]:
+    """Classes have the names that a claim uses, so the mapping can be handed back as one."""
+    found: dict[str, list[float]] = {kind: [] for kind in CLASSES}
+    for sde, result in studies:
+        found[sde.noise_class].append(result.supported_order or 0.0)
+    return {kind: min(orders) or None for kind, orders in found.items() if orders}
+
+
+def _table(studies: Sequence[tuple[SDE, OrderResult]]) -> Table:
+    rows = [
+        [sde.name, sde.noise_class, r.expected_order, r.supported_order, r.order, r.verdict]
+        for sde, r in studies
+    ]
+    return Table(["problem", "noise", "claimed", "found", "slope", "verdict"], rows)

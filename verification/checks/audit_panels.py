@@ -23,7 +23,9 @@ def _panel(name: str, result: OrderResult) -> Plot:
     if result and not has_slope:  # a curve of rounding errors would look like a failure
         remark = f"Too small to fit a slope: the error is at most {max(result.errors):.1e}."
         return replace(ladder, series=[], remark=remark)
-    errors, guide = ladder.series
+    errors, *guides = ladder.series
     measured = f"slope {result.order:z.2f}" if has_slope else "no slope"
-    claimed = f"claimed {result.expected_order:g}"
-    return replace(ladder, series=[replace(errors, label=measured), replace(guide, label=claimed)])
+    order = result.expected_order
+    label = f"claimed {order:g}" if math.isfinite(order) else f"found {result.supported_order}"
+    guides = [replace(guide, label=label) for guide in guides]
+    return replace(ladder, series=[replace(errors, label=measured), *guides])

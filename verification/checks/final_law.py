@@ -1,34 +1,39 @@
 """`final_law`: for solvers that draw their own noise, so that only their law can be tested."""
 
 from collections.abc import Callable, Sequence
-from itertools import combinations
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from integrators import SDE, BrownianPaths
-from integrators.internal import Array, Rng, positive_number, whole_number
+from integrators import SDE
+from integrators.internal import Array, Rng, model_notes, positive_number, whole_number
+from verification.checks.weighing import FAIL, INCONCLUSIVE, PASS, Judgement
 from verification.context import derive_seed, recorded, resolve_seed, scaled_paths
-from verification.evidence.reference import choose_reference
-from verification.results import Plot, Result, Series, Table, Verdict
+from verification.evidence.causes import sentence
+from verification.evidence.law import Simulated, View, summary, views_of_marginals
+from verification.results import Plot, Result, Series, Table
 from verification.statistics.estimates import FALSE_ALARM
 from verification.subjects import name_of
 
-_PATHS, _REFERENCE_STEPS = 40_000, 1024
+_PATHS, _SLOW_PATHS = 40_000, 4000  # the reference has twice as many, or at least these
+_NEIGHBOUR_PATHS = 512
 _RESOLUTION = 0.05  # a pass shows that the two distribution functions are at least this close
+_DISTINCT = 0.9  # the share of distinct values in a sample from a continuous law
+_SHARED = 0.1  # of its values; independent runs of a continuous law share none
+_SAME_SPREAD = 0.03  # sampling moves an interquartile range by about a third of this
 
-Distribution = Callable[[Array], Array]
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class LawResult(Result):
+    diagnosis: str | None = None
 
 
 def shared_values(first: Array, second: Array) -> float:
     """The share of distinct values in `first` that recur exactly in `second`."""
     distinct = np.unique(first)
     return float(np.isin(distinct, second).mean())
-
-
-def _band(samples: int, tests: int) -> float:
-    """The Dvoretzky–Kiefer–Wolfowitz bound, which holds for any law and any sample size."""
-    return float(np.sqrt(np.log(4 * tests / FALSE_ALARM) / (2 * samples)))
 
 
 @recorded
@@ -39,7 +44,7 @@ def final_law(
     paths: int | None = None,
     tolerance: float = 0.005,
     rng: Rng = None,
-) -> Result:
+) -> LawResult:
     """Judges the claim that `sample(paths, seed) -> (d, paths)` draws from `law`.
 
     `law` is an SDE, whose law at T is computed, or one frozen SciPy distribution per component.
@@ -48,53 +53,31 @@ def final_law(
     """
     seed, tolerance = resolve_seed(rng), positive_number("tolerance", tolerance)
     count = scaled_paths(_PATHS) if paths is None else whole_number("paths", paths, 2)
-    own_seed = derive_seed(seed, "solver") % (2**31 - 1)  # many solvers take 32 bits only
+    if isinstance(law, SDE) and law.x0.size > law.d:
+        raise ValueError("final_law needs a problem with one initial value, not one per path")
     d = law.d if isinstance(law, SDE) else len(law) if isinstance(law, Sequence) else 1
-    values, neighbour = (
-        _draw(sample, n, own_seed + k, d) for k, n in enumerate((count, min(count, 512)))
-    )
-    views = _views_of_sde(law, values, seed) if isinstance(law, SDE) else _views_of(law, values)
-    band = _band(count, len(views)) + (
-        _band(_reference_paths(count), len(views)) if isinstance(law, SDE) else 0
-    )
-    distances = {name: _distance(drawn, cdf, tolerance) for name, (drawn, cdf) in views.items()}
-    name = max(distances, key=distances.__getitem__)
+    own_seed = derive_seed(seed, "solver") % (2**31 - 1)  # many solvers take 32 bits only
+    values = _draw(sample, count, own_seed, d)
+    neighbour = _draw(sample, min(count, _NEIGHBOUR_PATHS), own_seed + 1, d)
 
-    lost = int((~np.isfinite(values)).any(axis=0).sum())
-    continuous = len(np.unique(values[0])) > 0.9 * count
-    verdict, gap = Verdict.FAIL, f"the distribution functions differ by {distances[name]:.3f}"
-    if lost:
-        reason = f"{lost} of {count} paths are not finite."
-    elif continuous and (overlap := shared_values(neighbour[0], values[0])) > 0.1:
-        reason = (
-            f"Neighbouring seeds share {overlap:.0%} of their paths, so runs are not independent."
-        )
-    elif distances[name] > tolerance + band:
-        reason = f"The law of {name} is wrong: {gap}, and sampling explains at most {band:.3f}."
-    elif distances[name] + band <= _RESOLUTION + tolerance:
-        verdict, reason = Verdict.PASS, f"At worst {gap}, within sampling error ({band:.3f})."
-    else:
-        needed = int(count * (2 * band / _RESOLUTION) ** 2) + 1
-        verdict = Verdict.INCONCLUSIVE
-        reason = (
-            f"Sampling error ({band:.3f}) could hide a wrong law; {needed} paths would settle it."
-        )
+    comparison = _Comparison(law, values, tolerance, seed)
+    judgement = _unfit_sample(values, neighbour) or comparison.judgement()
+    name, view = comparison.worst, comparison.views[comparison.worst]
     shares = np.linspace(0.01, 0.99, 50)
-    points = np.quantile(np.nan_to_num(views[name][0]), shares)
-    series = [
-        Series("solver", points, shares),
-        Series("law", points, views[name][1](points), guide=True),
-    ]
-    return Result(
+    points = np.quantile(np.nan_to_num(view.drawn), shares)
+    expected = (view.lower(points) + view.upper(points)) / 2
+    series = [Series("solver", points, shares), Series("law", points, expected, guide=True)]
+    return LawResult(
         id=f"final-law/{name_of(sample)}",
         statement=f"The final values of {name_of(sample)} have the stated law.",
-        verdict=verdict,
-        reason=reason,
-        summary=f"distance {distances[name]:.3f}",
+        verdict=judgement.verdict,
+        reason=judgement.reason,
+        summary=f"distance {comparison.distances[name]:.3f}",
         seed=seed,
         settings={"paths": count, "tolerance": tolerance},
-        tables=[Table(["quantity", "distance"], list(distances.items()))],
+        tables=[Table(["quantity", "distance"], list(comparison.distances.items()))],
         plots=[Plot(name, "probability", series, logx=False, logy=False)],
+        diagnosis=judgement.diagnosis,
     )
 
 
@@ -108,42 +91,136 @@ def _draw(sample: Callable[[int, int], Any], paths: int, seed: int, d: int) -> A
     return values
 
 
-def _views_of(law: Any, values: Array) -> dict[str, tuple[Array, Distribution]]:
-    laws = law if isinstance(law, Sequence) else [law]
-    if not all(hasattr(marginal, "cdf") for marginal in laws):
-        raise TypeError(f"law must be an SDE or frozen SciPy distributions, got {law!r:.80}")
-    return {f"x[{k}]": (values[k], marginal.cdf) for k, marginal in enumerate(laws)}
-
-
-def _reference_paths(paths: int) -> int:
-    return max(2 * paths, _PATHS)
-
-
-def _views_of_sde(sde: SDE, values: Array, seed: int) -> dict[str, tuple[Array, Distribution]]:
-    paths = _reference_paths(values.shape[1])
-    if sde.x0.ndim == 2 and sde.x0.shape[1] > 1:
-        raise ValueError("final_law needs a problem with one initial value, not one per path")
-    noise = BrownianPaths(
-        steps=_REFERENCE_STEPS, paths=paths, m=sde.m, duration=sde.T - sde.t0, rng=seed
+def _unfit_sample(values: Array, neighbour: Array) -> Judgement | None:
+    count = values.shape[1]
+    if lost := int((~np.isfinite(values)).any(axis=0).sum()):
+        return Judgement(FAIL, f"{lost} of {count} paths are not finite.")
+    # Whole states, and only where they seldom repeat: single precision has few values to take.
+    own, other = (
+        (v * np.sqrt(np.arange(1.0, len(v) + 1))[:, None]).sum(0) for v in (values, neighbour)
     )
-    truth = choose_reference(sde, "auto").states(sde, noise, 1)[0]
-    axes = np.eye(sde.d)
-    directions = {f"x[{k}]": axes[k] for k in range(sde.d)}
-    spread = np.subtract(*np.percentile(truth, [75, 25], axis=1))
-    for i, j in combinations(np.flatnonzero(spread > 0)[:8], 2):
-        for sign, factor in (("+", 1), ("−", -1)):
-            ratio = spread[i] / spread[j]
-            directions[f"x[{i}] {sign} {ratio:.2g}·x[{j}]"] = axes[i] + factor * ratio * axes[j]
-
-    def empirical(ordered: Array) -> Distribution:
-        return lambda points: np.searchsorted(ordered, points, side="right") / len(ordered)
-
-    return {name: (v @ values, empirical(np.sort(v @ truth))) for name, v in directions.items()}
+    chance = 2 * (1 - len(np.unique(own)) / count)
+    if (
+        chance < 2 * (1 - _DISTINCT)
+        and (overlap := shared_values(other, own)) > _SHARED + 2 * chance
+    ):
+        return Judgement(
+            FAIL,
+            f"Neighbouring seeds share {overlap:.0%} of their paths, so runs are not independent.",
+            "the paths are not independent",
+        )
+    return None
 
 
-def _distance(drawn: Array, cdf: Distribution, tolerance: float) -> float:
-    """Kolmogorov's distance, after each value may move by `tolerance` of its size."""
-    ordered = np.sort(drawn)
-    slack, ranks = tolerance * np.abs(ordered) + 1e-12, np.arange(len(ordered)) / len(ordered)
-    above, below = ranks + 1 / len(ordered) - cdf(ordered + slack), cdf(ordered - slack) - ranks
-    return float(np.nan_to_num(np.maximum(above, below)).max(initial=0.0))
+@dataclass(frozen=True)
+class _Comparison:
+    law: Any
+    values: Array
+    tolerance: float
+    seed: int
+
+    @cached_property
+    def _simulated(self) -> Simulated | None:
+        """None if the law is known in closed form."""
+        law = self.law
+        if not isinstance(law, SDE) or (law.d == 1 and getattr(law, "law", None) is not None):
+            return None
+        least = _SLOW_PATHS if model_notes(law).path_by_path else _PATHS
+        count = max(2 * self.values.shape[1], least) if least == _PATHS else least
+        return Simulated.of(law, count, self.seed)
+
+    @cached_property
+    def views(self) -> dict[str, View]:
+        if self._simulated is not None:
+            return self._simulated.views(self.values)
+        return views_of_marginals(getattr(self.law, "law", self.law), self.values)
+
+    @cached_property
+    def distances(self) -> dict[str, float]:
+        return {name: view.distance(self.tolerance) for name, view in self.views.items()}
+
+    @property
+    def worst(self) -> str:
+        return max(self.distances, key=self.distances.__getitem__)
+
+    @cached_property
+    def _band(self) -> float:
+        """The Dvoretzky–Kiefer–Wolfowitz bound, which holds for any law and any sample size."""
+        samples = [self.values] + ([] if self._simulated is None else [self._simulated.fine])
+        logarithm = np.log(4 * len(self.views) / FALSE_ALARM)
+        return sum(float(np.sqrt(logarithm / (2 * sample.shape[1]))) for sample in samples)
+
+    def _fits(self, view: View) -> bool:
+        return view.distance(self.tolerance) <= self.tolerance + self._band
+
+    def judgement(self) -> Judgement:
+        if unfit := self._unfit_law():
+            return Judgement(INCONCLUSIVE, unfit)
+        distance, band = self.distances[self.worst], self._band
+        gap = f"the distribution functions differ by {distance:.3f}"
+        allowed = f"sampling error ({band:.3f}) and the tolerance ({self.tolerance:g})"
+        if not self._fits(self.views[self.worst]):
+            cause = self._cause()
+            reason = f"The law of {self.worst} is wrong: {gap}, more than {allowed} explain."
+            return Judgement(FAIL, f"{reason} {sentence(cause)}" if cause else reason, cause)
+        if (doubt := max(view.doubt for view in self.views.values())) > _RESOLUTION:
+            return Judgement(
+                INCONCLUSIVE,
+                f"The reference's own error, {doubt:.0%} of the spread, could hide a wrong law. "
+                "A SciPy distribution as the law, or a shorter T, would settle it.",
+            )
+        if distance + band <= _RESOLUTION + self.tolerance:
+            return Judgement(PASS, f"At worst {gap}, within {allowed} together.")
+        needed = int(self.values.shape[1] * (2 * band / _RESOLUTION) ** 2) + 1
+        return Judgement(
+            INCONCLUSIVE,
+            f"Sampling error ({band:.3f}) could hide a wrong law; {needed} paths would settle it.",
+        )
+
+    def _unfit_law(self) -> str | None:
+        if self._simulated is None:
+            return None
+        notes = model_notes(self.law)
+        if mistake := notes.couples_paths or notes.swapped_arguments:
+            return f"The law cannot be computed, since {mistake}"
+        if not self._simulated.is_finite:
+            return (
+                f"The reference is not finite on some paths, at {self._simulated.steps} steps. "
+                "Shorten T, or define the coefficients wherever the solution can go."
+            )
+        return None
+
+    def _cause(self) -> str | None:
+        """Named only if the sample fits once that is put right."""
+        names = [f"x[{k}]" for k in range(len(self.values))]
+        wrong = [name for name in names if not self._fits(self.views[name])]
+        if not wrong:
+            pair = [name for name in names if name in self.worst]
+            return (
+                f"each component has the right law, but {' and '.join(pair)} vary together wrongly"
+            )
+        if self._has_stratonovich_law():
+            return "it has the law of the Stratonovich solution, not the Itô one"
+        return " and ".join(filter(None, map(self._describe, wrong[:3]))) or None
+
+    def _describe(self, name: str) -> str | None:
+        view = self.views[name]
+        median, spread = summary(view.drawn)
+        if view.spread and not np.ptp(view.drawn):
+            return f"the noise of {name} is missing"
+        ratio = spread / view.spread if view.spread else 1.0
+        stretched = abs(ratio - 1) > _SAME_SPREAD
+        if not self._fits(view.shifted(stretched)):
+            return None
+        if stretched:
+            return f"the spread of {name} is {ratio:.2f} times the law's"
+        return f"the values of {name} are shifted by {median - view.median:.2g}"
+
+    def _has_stratonovich_law(self) -> bool:
+        sde = self.law
+        if not isinstance(sde, SDE) or sde.calculus != "ito" or sde.noise_class == "additive":
+            return False
+        other = SDE(sde.drift, sde.diffusion, sde.x0, sde.T, t0=sde.t0, calculus="stratonovich")
+        return (
+            _Comparison(other, self.values, self.tolerance, self.seed).judgement().verdict is PASS
+        )

@@ -10,8 +10,8 @@ from integrators import SDE
 from integrators.internal import Array, Rng, positive_number
 from verification import subjects
 from verification.context import derive_seed, recorded, resolve_seed, scaled_paths
+from verification.evidence.ladder.study import read_ladder
 from verification.evidence.rare_events import HUGE_LOG, Hunt, Level, Observable, Witness
-from verification.evidence.study import read_ladder
 from verification.results import Plot, Result, Series, Table, Verdict
 from verification.statistics.estimates import FALSE_ALARM, Estimate
 from verification.subjects import SchemeLike, read_paths

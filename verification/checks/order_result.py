@@ -7,20 +7,24 @@ from typing import Any
 import numpy as np
 
 from integrators.internal import Array
-from verification.checks.weighing import Judgement
-from verification.evidence.finding import LocalFinding
-from verification.evidence.ladder import Ladder
+from verification.checks.inquiry import Outcome
+from verification.evidence.ladder.biases import Biases
+from verification.evidence.ladder.levels import Ladder
 from verification.results import Plot, Result, Series, Table, slope_guide
+from verification.statistics.estimates import Estimate
 
-_FEW_PATHS = 20
+_FEW_PATHS = 20  # a mean of squares that fewer carry is usually too low
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class OrderResult(Result):
     """`order` is the slope of log `errors` on log h over `steps`; NaN if there is none to fit.
 
+    `supported_order` is the highest order that the evidence would pass, whatever was claimed; it
+    is None if convergence is not shown. `expected_order` is NaN if nothing was claimed.
     `left_out` gives the reason for each step count that was run but not fitted.
     `local_orders` are the rates of the local RMS and mean errors; infinite at rounding level.
+    `horizon` is the time at which the errors were measured.
     """
 
     expected_order: float
@@ -28,12 +32,14 @@ class OrderResult(Result):
     interval: tuple[float, float]
     steps: Array
     errors: Array
+    supported_order: float | None = None
     local_orders: tuple[float, float] = (np.nan, np.nan)
     diagnosis: str | None = None
     left_out: Mapping[int, str] = field(default_factory=dict)
     nonfinite: int = 0
     reference_error: float = 0.0
     engine: str = "numpy"
+    horizon: float = np.nan
 
 
 def order_summary(order: float, interval: tuple[float, float]) -> str:
@@ -48,52 +54,65 @@ def error_name(p: float, supremum: bool) -> str:
     )
 
 
-def strong_result(
-    ladder: Ladder,
-    local: LocalFinding,
-    expected: float,
-    judgement: Judgement,
-    fallback: str | None = None,
-) -> OrderResult:
-    study, fit = ladder.study, ladder.slope()
-    scheme = study.schemes[ladder.index]
-    name, shown = scheme.name, ladder.fitted or list(range(len(ladder.steps)))
-    reference = study.reference.name
-    if study.reference.scheme is not None:
-        reference += f" on {study.reference_steps} steps"
-    low, high = ladder.errors.intervals()
+def _shared(outcome: Outcome[Any], kind: str, fit: Estimate, index: int = 0) -> dict[str, Any]:
+    """The fields that do not depend on the kind of ladder."""
+    ladder, claim, found = outcome.ladder, outcome.claim, outcome.supported_order
+    study, judgement = ladder.study, outcome.judgement
+    name, reason = study.schemes[index].name, judgement.reason
+    claimed = f"converges {kind}ly" if claim is None else f"has {kind} order {claim:g} or more"
+    if claim is None and found is not None:
+        reason = f"It converges, with {kind} order {found:g}. {reason}"
+    return {
+        "id": f"{'weak-' * (kind == 'weak')}order/{study.sde.name}/{name}",
+        "statement": f"{name} {claimed} on {study.sde.name}.",
+        "verdict": judgement.verdict,
+        "reason": reason,
+        "summary": order_summary(fit.value, fit.interval()),
+        "seed": study.seed,
+        "settings": {"expected": claim, "steps": study.steps, "paths": study.paths},
+        "expected_order": np.nan if claim is None else claim,
+        "order": fit.value,
+        "interval": fit.interval(),
+        "supported_order": found,
+        "local_orders": outcome.local.orders,
+        "diagnosis": judgement.diagnosis,
+        "left_out": {int(ladder.steps[k]): v for k, v in sorted(ladder.judged.left_out.items())},
+        "nonfinite": int(ladder.nonfinite.max()),
+        "engine": study.engines[index],
+        "horizon": study.sde.T,
+    }
+
+
+def _against(outcome: Outcome[Any]) -> str:
+    study = outcome.ladder.study
+    grid = f" on {study.reference_steps} steps" if study.reference.scheme else ""
+    return f"{study.paths} paths, measured against {study.reference.name}{grid}."
+
+
+def _guide(outcome: Outcome[Any], h: Array, errors: Array) -> list[Series]:
+    slope = outcome.claim or outcome.supported_order
+    return [slope_guide(h, errors, slope)] if slope and len(h) else []
+
+
+def strong_result(outcome: Outcome[Ladder], fallback: str | None = None) -> OrderResult:
+    ladder, fitted = outcome.ladder, outcome.ladder.judged.fitted
+    shown, (low, high) = fitted or list(range(len(ladder.steps))), ladder.errors.intervals()
     h, errors = ladder.h[shown], ladder.errors.values[shown]
-    series = [Series(name, h, errors, low[shown], high[shown]), slope_guide(h, errors, expected)]
-    plots = [Plot("step h", error_name(ladder.p, study.supremum), series)]
+    name = ladder.study.schemes[ladder.index].name
+    series = [Series(name, h, errors, low[shown], high[shown]), *_guide(outcome, h, errors)]
+    plot = Plot("step h", error_name(ladder.p, ladder.study.supremum), series)
     return OrderResult(
-        id=f"order/{study.sde.name}/{name}",
-        statement=f"{name} has strong order {expected:g} or more on {study.sde.name}.",
-        verdict=judgement.verdict,
-        reason=judgement.reason,
-        summary=order_summary(fit.value, fit.interval()),
-        seed=study.seed,
-        settings={"expected": expected, "steps": study.steps, "paths": study.paths},
-        notes=[
-            f"{study.paths} paths, measured against {reference}.",
-            *_notes(ladder, local, fallback),
-        ],
-        tables=[_table(ladder, low, high, scheme.is_adaptive)],
-        plots=[*plots, *local.plots],
-        expected_order=expected,
-        order=fit.value,
-        interval=fit.interval(),
+        **_shared(outcome, "strong", ladder.errors[fitted].slope(ladder.h[fitted]), ladder.index),
+        notes=[_against(outcome), *_notes(ladder.judged, fallback), *outcome.notes],
+        tables=[_table(ladder, low, high)],
+        plots=[plot, *outcome.local.plots],
         steps=ladder.steps[shown],
         errors=errors,
-        local_orders=local.orders,
-        diagnosis=judgement.diagnosis,
-        left_out={int(ladder.steps[k]): why for k, why in sorted(ladder.left_out.items())},
-        nonfinite=int(ladder.nonfinite.max()),
         reference_error=ladder.reference_error,
-        engine=study.engines[ladder.index],
     )
 
 
-def _notes(ladder: Ladder, local: LocalFinding, fallback: str | None) -> list[str]:
+def _notes(ladder: Ladder, fallback: str | None) -> list[str]:
     engine = ladder.study.engines[ladder.index]
     notes = ["The scheme ran compiled." if engine == "compiled" else "The scheme ran in NumPy."]
     if fallback:
@@ -101,12 +120,12 @@ def _notes(ladder: Ladder, local: LocalFinding, fallback: str | None) -> list[st
     if ladder.reference_error > 0 and ladder.fitted:
         share = ladder.reference_error / ladder.errors.values[ladder.fitted[-1]]
         notes.append(
-            f"The reference's own error is about {ladder.reference_error:.1e}, "
-            f"{share:.1%} of the smallest fitted error."
+            f"The reference's own error is about {share:.1%} of the smallest fitted error."
         )
-        if ladder.measurements.extrapolated:
+        if ladder.extrapolated:
             notes[-1] += " Its bias is removed by extrapolation."
-    notes += local.notes
+        elif ladder.slow_rate:
+            notes[-1] += f" It converges only at the rate {ladder.slow_rate:.2f} here."
     carrying = ladder.errors.carrying_paths()[ladder.fitted].min(initial=np.inf)
     if carrying < _FEW_PATHS:
         notes.append(
@@ -116,13 +135,38 @@ def _notes(ladder: Ladder, local: LocalFinding, fallback: str | None) -> list[st
     return notes
 
 
-def _table(ladder: Ladder, low: Array, high: Array, adaptive: bool) -> Table:
+def _table(ladder: Ladder, low: Array, high: Array) -> Table:
     columns: dict[str, Any] = {"steps": ladder.steps}
-    if adaptive:
+    if ladder.study.schemes[ladder.index].is_adaptive:
         columns |= {"mean steps": ladder.mean_steps, "backstop share": ladder.backstop_shares}
     columns |= {"error": ladder.errors.values, "95% low": low, "95% high": high}
+    if ladder.judged is not ladder:
+        columns["in units"] = ladder.judged.errors.values
     if ladder.nonfinite.any():
         columns["not finite"] = ladder.nonfinite
-    if ladder.left_out:
-        columns["left out"] = [ladder.left_out.get(k, "") for k in range(len(ladder.steps))]
+    if left_out := ladder.judged.left_out:
+        columns["left out"] = [left_out.get(k, "") for k in range(len(ladder.steps))]
     return Table(list(columns), list(zip(*columns.values(), strict=True)))
+
+
+def weak_result(outcome: Outcome[Biases]) -> OrderResult:
+    biases, judged = outcome.ladder, outcome.ladder.judged
+    h, errors, fitted = biases.h, biases.sizes.values, judged.fitted
+    series = [
+        Series(biases.study.schemes[0].name, h, errors),
+        Series("noise floor", h, biases.noise, guide=True),
+        *_guide(outcome, h[fitted], errors[fitted]),
+    ]
+    columns: dict[str, Any] = {"steps": biases.steps, "bias": errors, "noise floor": biases.noise}
+    if judged is not biases:
+        columns["over the spread"] = judged.sizes.values
+    columns["left out"] = [judged.left_out.get(k, "") for k in range(len(h))]
+    shown = fitted if len(fitted) >= 3 else slice(None)
+    return OrderResult(
+        **_shared(outcome, "weak", biases.slope(fitted)),
+        notes=[_against(outcome), *outcome.notes],
+        tables=[Table(list(columns), list(zip(*columns.values(), strict=True)))],
+        plots=[Plot("step h", "bias at T", series)],
+        steps=biases.steps[shown],
+        errors=errors[shown],
+    )

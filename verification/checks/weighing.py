@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from verification.evidence.finding import Finding, LadderFinding, Stance, Trend
 from verification.results import Verdict
 
+PASS, FAIL, INCONCLUSIVE = Verdict
+_CONTRADICTED = "a few steps show an error that whole runs do not have, so it must cancel"
+
 
 @dataclass(frozen=True)
 class Judgement:
@@ -14,30 +17,54 @@ class Judgement:
     diagnosis: str | None = None
 
 
-def weigh(ladder: LadderFinding, others: Sequence[Finding]) -> Judgement:
-    """Of two findings in `others` that would decide, the earlier gives the reason."""
-    backing = _first(others, Stance.SUPPORTS)
-    passes = ladder.stance is Stance.SUPPORTS or (ladder.stance is Stance.ALLOWS and backing)
+def weigh(order: float, ladder: LadderFinding, findings: Sequence[Finding]) -> Judgement:
+    """Of two `findings` that would decide, the earlier gives the reason."""
+    if unfit := _first(findings, Stance.VOIDS):
+        return Judgement(INCONCLUSIVE, unfit.reason)
+
+    findings = [_unless_contradicted(finding, ladder) for finding in findings]
+    excuse = _first(findings, Stance.EXCUSES)
+    theorem_applies = excuse is None or excuse.is_remote
+    backing = _first(findings, Stance.SUPPORTS, Stance.ALLOWS) if theorem_applies else None
+    possible = ladder.is_exact or all(order <= finding.ceiling for finding in findings)
+    passes = possible and (
+        ladder.stance is Stance.SUPPORTS or (ladder.stance is Stance.ALLOWS and backing is not None)
+    )
     trend = Trend.CONVERGES if passes else Trend.STALLS if ladder.stalls else Trend.UNCLEAR
 
-    if unfit := _first(others, Stance.VOIDS):
-        return Judgement(Verdict.INCONCLUSIVE, unfit.reason)
-    for finding in others:
+    for finding in findings:
         if finding.stance is Stance.REFUTES or trend in finding.confirmed_by:
-            return Judgement(Verdict.FAIL, finding.reason, finding.cause)
-    if ladder.stance is Stance.REFUTES or (ladder.stance is Stance.DOUBTS and not backing):
-        return Judgement(Verdict.FAIL, f"{ladder.reason}.")
+            return Judgement(FAIL, finding.reason, finding.cause)
+    shielded = excuse or _first(findings, Stance.SUPPORTS)
+    if ladder.stance is Stance.REFUTES or (ladder.stance is Stance.DOUBTS and not shielded):
+        return Judgement(FAIL, f"{ladder.reason}.")
 
-    standing = backing.clause if backing else next((f.clause for f in others if f.clause), "")
-    if passes and ladder.is_whole:
-        return Judgement(Verdict.PASS, f"{ladder.reason}.")
+    standing = next((f.clause for f in (excuse, backing, *findings) if f and f.clause), "")
+    if passes and ladder.is_exact:
+        return Judgement(PASS, f"{ladder.reason}.")
     if passes and backing:
-        return Judgement(Verdict.PASS, f"{ladder.reason}, and {standing}.")
+        return Judgement(PASS, f"{ladder.reason}, and {backing.clause}.")
     if passes:
-        alone = f"That rests on the ladder alone: {standing}."
-        return Judgement(Verdict.PASS, f"{ladder.reason}. {alone}")
-    return Judgement(Verdict.INCONCLUSIVE, f"{ladder.reason}, and {standing}. {ladder.remedy}")
+        return Judgement(PASS, f"{ladder.reason}. That rests on the ladder alone: {standing}.")
+    if excuse and ladder.rate > 0:
+        return Judgement(
+            INCONCLUSIVE,
+            f"It converges to the right limit, with slope {ladder.rate:.2f}, which does not show "
+            f"order {order:g}. That is no fault of the scheme: {standing}.",
+        )
+    return Judgement(INCONCLUSIVE, f"{ladder.reason}, while {standing}. {ladder.remedy}".strip())
 
 
-def _first(findings: Sequence[Finding], stance: Stance) -> Finding | None:
-    return next((finding for finding in findings if finding.stance is stance), None)
+def _unless_contradicted(finding: Finding, ladder: LadderFinding) -> Finding:
+    """A local breach predicts a global error. If that is not there, its assumptions failed."""
+    if finding.predicts is not None and ladder.excludes(finding.predicts):
+        return Finding(clause=_CONTRADICTED)
+    return finding
+
+
+def refutes(findings: Sequence[Finding]) -> bool:
+    return _first(findings, Stance.REFUTES, Stance.VOIDS) is not None
+
+
+def _first(findings: Sequence[Finding], *stances: Stance) -> Finding | None:
+    return next((finding for finding in findings if finding.stance in stances), None)

@@ -13,9 +13,9 @@ from integrators.internal import ENGINES, Array, Rng, one_of, positive_number, w
 from verification import subjects
 from verification.context import recorded, resolve_seed, scaled_paths
 from verification.evidence.costs import evaluations_per_step, seconds_per_step
-from verification.evidence.ladder import NEGLIGIBLE, Ladder
-from verification.evidence.reference import choose_reference
-from verification.evidence.study import Study, read_ladder
+from verification.evidence.ladder.levels import NEGLIGIBLE, Ladder
+from verification.evidence.ladder.study import Study, read_ladder
+from verification.evidence.solution.reference import choose_reference
 from verification.results import Plot, Result, Series, Table, Verdict
 from verification.subjects import SchemeLike, Subject, read_paths
 

@@ -1,16 +1,28 @@
 """What a source of evidence is given, and what it hands to the weighing."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
 from integrators import SDE
+from integrators.internal import Array, model_notes
 from verification.context import derive_seed
+from verification.evidence.solution.survey import Survey, survey
 from verification.results import Plot
 from verification.subjects import Subject
+
+Measured = TypeVar("Measured")
+
+# Smaller relative errors in a term are tolerated: difference quotients and single-precision
+# constants cause them in right schemes.
+DRIFT_RESOLUTION = 1e-5
+SECOND_ORDER_RESOLUTION = 1e-4
+ANY_ORDER = 0.1  # stands for "it converges at all"; no ladder tells a lower order from a stall
 
 
 @dataclass(frozen=True)
@@ -24,17 +36,37 @@ class Trial:
     paths: int | None = None
     engine: str = "auto"
     executor: Executor | None = None
+    _memory: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def seed_for(self, use: object) -> int:
         return derive_seed(self.seed, use)
 
+    @cached_property
+    def survey(self) -> Survey:
+        return survey(self.sde, self.seed_for("survey"), self.engine)
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether the model or the scheme is scalar code, at a microsecond for each path."""
+        return self.subject.path_by_path or model_notes(self.sde).path_by_path
+
+    def once(self, key: Hashable, measure: Callable[[], Measured]) -> Measured:
+        """A measurement that is taken once, however many claims it is read for."""
+        if key not in self._memory:
+            self._memory[key] = measure()
+        return self._memory[key]
+
+    def remembered(self, measure: Callable[..., Measured], *arguments: Any) -> Measured:
+        return self.once((measure, arguments), lambda: measure(self, *arguments))
+
 
 class Stance(Enum):
     SUPPORTS = auto()
-    ALLOWS = auto()  # it agrees with the claim, but could not show it alone
+    ALLOWS = auto()  # it agrees with the claim, but could have missed a fault
     SILENT = auto()  # it does not apply, or cannot tell
-    DOUBTS = auto()  # against the claim, if another source confirms it
+    DOUBTS = auto()  # against the claim, if the other sources bear that out
     REFUTES = auto()
+    EXCUSES = auto()  # an assumption of the theory fails, so a low order is not the subject's fault
     VOIDS = auto()  # the trial itself is unfit, so nothing can be held against the subject
 
 
@@ -46,15 +78,30 @@ class Trend(Enum):
     UNCLEAR = auto()
 
 
+@dataclass(frozen=True)
+class Prediction:
+    """A whole run's error, `size`·h^`rate` in each component, if a local error adds up."""
+
+    size: Array
+    rate: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Finding:
-    """`reason` is whole sentences. For a finding that supports or is silent, `clause` says so."""
+    """`reason` is whole sentences, for a finding that can decide; the others have a `clause`.
+
+    `ceiling` is the highest order that is possible at all. An excuse `is_remote` if it applies
+    only to rare paths.
+    """
 
     stance: Stance = Stance.SILENT
     reason: str = ""
     clause: str = ""
     cause: str | None = None
     confirmed_by: tuple[Trend, ...] = ()
+    predicts: Prediction | None = None
+    ceiling: float = np.inf
+    is_remote: bool = False
     notes: Sequence[str] = ()
     plots: Sequence[Plot] = ()
 
@@ -65,7 +112,7 @@ class Regime:
 
     typical_step: float = np.inf  # below it, the subject is asymptotic at ordinary states
     safe_step: float = np.inf  # and below this, at the extreme ones too
-    precision: float = 2.0**-52
+    precision: float = 2.0**-52  # relative, in the coarsest component
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,13 +121,17 @@ class LocalFinding(Finding):
 
     orders: tuple[float, float] = (np.nan, np.nan)
     regime: Regime = Regime()
-    covers_small_faults: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class LadderFinding(Finding):
-    """`reason` lacks its full stop, since the weighing goes on from it."""
+    """`reason` lacks its full stop, since the weighing goes on from it.
 
-    is_whole: bool = False  # as the reason for a pass, it needs nothing added
+    `excludes(prediction)` says whether the measured errors are far too small for it.
+    """
+
+    is_exact: bool = False  # there is no error to speak of
     stalls: bool = False
+    rate: float = np.nan  # at which the error surely falls toward the right limit, if it does
     remedy: str = ""
+    excludes: Callable[[Prediction], bool] = lambda prediction: False

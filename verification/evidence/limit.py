@@ -5,6 +5,7 @@ differential equation, with errors that expand in powers of h. So the scheme's l
 extrapolated without sampling noise, from steps that single precision still resolves.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
 
@@ -13,23 +14,38 @@ import numpy as np
 from integrators import SDE
 from integrators.internal import Array, combine
 from verification import subjects
-from verification.evidence.diagnosis import factor_words, scaled, sentence
-from verification.evidence.finding import Finding, Stance, Trend, Trial
-from verification.evidence.windows import DRIFT_RESOLUTION, SECOND_ORDER_RESOLUTION
+from verification.evidence.causes import factor_words, of_component, scaled, sentence
+from verification.evidence.conduct import restarts
+from verification.evidence.finding import (
+    DRIFT_RESOLUTION,
+    SECOND_ORDER_RESOLUTION,
+    Finding,
+    Stance,
+    Trend,
+    Trial,
+)
+from verification.evidence.solution.survey import shortened
 from verification.statistics.estimates import EXTRAPOLATION
 from verification.subjects import Subject
 
 FEWEST_PATHS = 64  # a ladder with fewer is cheaper than this test
-_LINES = 8
-_STEPS = 2 ** np.arange(6, 12)
-_MOST_NOISES = 4
+_LINES = 8  # more than the terms that are fitted to their gaps
+_STEPS = 2 ** np.arange(6, 12)  # four extrapolations; finer steps drown in single precision
+_RELAXATIONS = 8  # in a run, so that even its coarsest steps are in range
+_MOST_NOISES = 4  # a zigzag's period grows with them, and must fit the coarsest run
+_MOST_NAMED = 8  # components; each needs two more copies of the equation
 _AGREEMENT = 0.15  # between successive extrapolations, as a share of the gap
 _ROUNDING = 2e-5  # single precision can leave a steady gap of this relative size
 _SMALL = 0.05  # larger relative gaps are for the ladder, which sees Brownian paths
-_UNEXPLAINED = 0.05
-_NUDGE = 1e-3
-_MOST_EVALUATIONS = 6000
-_DRIFT, _SECOND, _ITO, _NOISE = _TERMS = range(4)
+_UNEXPLAINED = 0.05  # the largest share of the gap that a named cause may leave
+_NUDGE = 1e-3  # the relative error in a term whose effect is measured
+_MOST_EVALUATIONS = 6000  # about a second
+_DRIFT, _SECOND, _ITO, _NOISE = _WHOLE_TERMS = range(4)  # then each component's drift and noise
+_RISES = 0.4, 1.3  # of the lines over a run, in standard deviations: ordinary paths
+_VARIATIONS = [0.16, 0.64]  # under 1, so that a zigzag's own error stays small
+_ODE_TOLERANCE = 1e-9  # well under the smallest gap that counts
+_MISREAD = 0.02, 10  # Itô corrections, in which range a misread variation moves the limit
+_DEPENDENT = 1e-6  # responses that are this nearly proportional count as one
 
 
 class _TooCostlyError(Exception):
@@ -40,37 +56,41 @@ class _TooCostlyError(Exception):
 class _Zigzags:
     """Paths with mean `slopes` `(m, lines)`, and `variation` times the quadratic variation of W."""
 
+    sde: SDE
     slopes: Array
     variation: Array
     pattern: Array  # (period, m, lines)
 
     @staticmethod
-    def draw(sde: SDE, order: float, rng: np.random.Generator) -> "_Zigzags":
+    def draw(sde: SDE, above_half: bool, rng: np.random.Generator) -> "_Zigzags":
         directions = rng.standard_normal((sde.m, _LINES // 2))
-        directions *= np.linspace(0.4, 1.3, _LINES // 2) / np.linalg.norm(directions, axis=0)
+        directions *= np.linspace(*_RISES, _LINES // 2) / np.linalg.norm(directions, axis=0)
         slopes = np.hstack([directions, -directions]) / np.sqrt(sde.T - sde.t0)
         # Above order ½ the limit cannot depend on the variation, which exposes the ΔW² term.
-        variation = np.resize([0.16, 0.64] if order > 0.5 else [1.0], _LINES)
+        variation = np.resize(_VARIATIONS if above_half else [1.0], _LINES)
         half = 2 if sde.m <= 2 else 4
         out = np.linalg.qr(rng.standard_normal((_LINES, half, sde.m)))[0].transpose(1, 2, 0)
         # Coming back the same way encloses no area, so the noise need not commute.
-        return _Zigzags(slopes, variation, np.concatenate([out, -out[::-1]]) * np.sqrt(half))
+        return _Zigzags(sde, slopes, variation, np.concatenate([out, -out[::-1]]) * np.sqrt(half))
 
-    def final(self, sde: SDE, scheme: Subject, steps: int) -> Array:
+    def final(self, scheme: Subject, steps: int) -> Array:
         """`(d, lines)`, averaged over both signs of the zigzag to cancel odd powers of √h."""
-        h = (sde.T - sde.t0) / steps
+        h = (self.sde.T - self.sde.t0) / steps
         zigzag = np.tile(self.pattern, (steps // len(self.pattern), 1, 1))
         zigzag *= np.sqrt(h * self.variation)
         dW = np.concatenate([h * self.slopes + zigzag, h * self.slopes - zigzag], axis=2)
-        return scheme.run(sde, dW).final.reshape(sde.d, 2, _LINES).mean(axis=1)
+        return scheme.run(self.sde, dW).final.reshape(self.sde.d, 2, _LINES).mean(axis=1)
 
-    def solution(self, sde: SDE) -> tuple[Array, Array] | None:
+    def solution(self, sizes: Array) -> tuple[Array, Array] | None:
         """The true limit, and its response to a relative error in each of the terms."""
         from scipy.integrate import solve_ivp
 
-        copies = 1 + len(_TERMS)
+        sde, named = self.sde, self.sde.d if 1 < self.sde.d <= _MOST_NAMED else 0
+        copies = 1 + len(_WHOLE_TERMS) + 2 * named
         nudges = np.repeat(_NUDGE * np.eye(copies)[1:], _LINES, axis=1)
-        slopes = np.tile(self.slopes, copies) * (1 + nudges[_NOISE])
+        own = nudges[len(_WHOLE_TERMS) :].reshape(2, named, -1) if named else np.zeros((2, 1, 1))
+        pull, push = 1 + nudges[_DRIFT] + own[0], 1 + nudges[_NOISE] + own[1]
+        slopes = np.tile(self.slopes, copies)
         share = 1 - nudges[_ITO] - nudges[_SECOND] * (np.tile(self.variation, copies) - 1)
         evaluations = count()
 
@@ -78,14 +98,17 @@ class _Zigzags:
             if next(evaluations) > _MOST_EVALUATIONS:
                 raise _TooCostlyError
             x = flat.reshape(sde.d, -1)
-            drift = (1 + nudges[_DRIFT]) * sde.drift(t, x) - share * sde.ito_correction(t, x)
-            return (drift + combine(sde.diffusion(t, x), slopes)).ravel()
+            drift = pull * sde.drift(t, x) - share * sde.ito_correction(t, x)
+            return (drift + push * combine(sde.diffusion(t, x), slopes)).ravel()
 
-        start = np.repeat(sde.x0, copies * _LINES)
-        tolerance = 1e-10 * (np.abs(start).max() or 1.0)
+        start, tolerance = (
+            np.repeat(v, copies * _LINES) for v in (sde.x0, _ODE_TOLERANCE * sizes / 4)
+        )
         try:
-            run = solve_ivp(velocity, (sde.t0, sde.T), start, "DOP853", rtol=1e-9, atol=tolerance)
-        except _TooCostlyError:
+            run = solve_ivp(
+                velocity, (sde.t0, sde.T), start, "DOP853", rtol=_ODE_TOLERANCE, atol=tolerance
+            )
+        except (_TooCostlyError, ArithmeticError, ValueError):
             return None
         ends = run.y[:, -1].reshape(sde.d, copies, _LINES).swapaxes(0, 1)
         return (ends[0], (ends[1:] - ends[0]) / _NUDGE) if run.success else None
@@ -94,38 +117,41 @@ class _Zigzags:
 def examine_limit(trial: Trial, order: float) -> Finding:
     if trial.steps is not None or (trial.paths or np.inf) < FEWEST_PATHS:
         return Finding()
-    return wrong_limit(trial.sde, trial.subject, order, trial.seed_for("limit")) or Finding()
+    return trial.remembered(wrong_limit, order > 0.5) or Finding()
 
 
-def wrong_limit(sde: SDE, scheme: Subject, order: float, seed: int) -> Finding | None:
+def wrong_limit(trial: Trial, above_half: bool) -> Finding | None:
     """The evidence, if the scheme settles near the solution but not on it."""
+    sde, survey = subjects.from_first_start(trial.sde), trial.survey
     if sde.m > _MOST_NOISES:
         return None
-    sde = subjects.from_first_start(sde)
-    paths = _Zigzags.draw(sde, order, np.random.default_rng(seed))
-    if (solution := paths.solution(sde)) is None:
+    if restarts(trial):
+        sde = shortened(sde, min(survey.horizon, _RELAXATIONS * survey.stable_step))
+    paths = _Zigzags.draw(sde, above_half, np.random.default_rng(trial.seed_for("limit")))
+    if (solution := paths.solution(survey.sizes)) is None:
         return None
     truth, responses = solution
-    size = np.abs(truth) + np.abs(sde.x0)[:, None]
-    size = size + 0.05 * size.max(axis=0) + 1e-300
+    size = np.abs(truth) + np.abs(sde.x0)[:, None] + survey.sizes / 4
 
     def extrapolated_gaps() -> Array:
-        errors = np.array([(paths.final(sde, scheme, int(n)) - truth) / size for n in _STEPS])
+        errors = np.array([(paths.final(trial.subject, int(n)) - truth) / size for n in _STEPS])
         return np.tensordot(EXTRAPOLATION, np.array([errors[2:], errors[1:-1], errors[:-2]]), 1)
 
     gaps = extrapolated_gaps()
     gap, responses = np.median(gaps, axis=0), responses / size
-    if not (_agree(gaps, gap) and _is_beyond_tolerance(gap, responses, order)):
+    if not (_agree(gaps, gap) and _is_beyond_tolerance(gap, responses, above_half)):
         return None
     if not _agree(extrapolated_gaps(), gap):  # a randomised scheme may agree once by chance
         return None
-    cause = _cause(gap, responses)
+    causes = list(_causes(gap, responses))
     evidence = (
         f"Extrapolated to h = 0, it ends {np.abs(gap * size).max():.2g} away from the solution, "
         "which means a wrong limit."
     )
-    if cause:
-        return Finding(stance=Stance.REFUTES, reason=f"{sentence(cause)} {evidence}", cause=cause)
+    if causes:
+        return Finding(
+            stance=Stance.REFUTES, reason=f"{sentence(causes[0])} {evidence}", cause=causes[0]
+        )
     # With no cause to show for it, the gap may just be steps that are out of range.
     return Finding(stance=Stance.DOUBTS, reason=evidence, confirmed_by=(Trend.CONVERGES,))
 
@@ -134,7 +160,7 @@ def _agree(gaps: Array, gap: Array) -> bool:
     return bool(np.linalg.norm(gaps - gap, axis=(1, 2)).max() < _AGREEMENT * np.linalg.norm(gap))
 
 
-def _is_beyond_tolerance(gap: Array, responses: Array, order: float) -> bool:
+def _is_beyond_tolerance(gap: Array, responses: Array, above_half: bool) -> bool:
     gaps, sizes = np.linalg.norm(gap, axis=0), np.linalg.norm(responses, axis=1)
     tolerated = DRIFT_RESOLUTION * (sizes[_DRIFT] + sizes[_NOISE])
     tolerated += SECOND_ORDER_RESOLUTION * sizes[_SECOND]
@@ -143,26 +169,35 @@ def _is_beyond_tolerance(gap: Array, responses: Array, order: float) -> bool:
     # At order ½ a right scheme may misread a zigzag's variation, as it does if it merges steps.
     # That moves the limit by about one Itô correction.
     ito = np.linalg.norm(responses[_ITO])
-    return order > 0.5 or not 0.02 * ito < np.linalg.norm(gap) < 10 * ito
+    return above_half or not _MISREAD[0] * ito < np.linalg.norm(gap) < _MISREAD[1] * ito
 
 
-def _cause(gap: Array, responses: Array) -> str | None:
+def _causes(gap: Array, responses: Array) -> Iterator[str]:
+    """Each term whose relative error would explain the gap, the likeliest first."""
+
     def fit(*terms: int) -> float | None:
         """The first term's coefficient, if the terms explain the gap and that one matters."""
         design = responses[list(terms)].reshape(len(terms), -1).T
-        fitted = np.linalg.lstsq(design, gap.ravel(), rcond=1e-6)[0]
+        fitted = np.linalg.lstsq(design, gap.ravel(), rcond=_DEPENDENT)[0]
         left, part = gap.ravel() - design @ fitted, fitted[0] * design[:, 0]
         whole = np.linalg.norm(gap)
         explains = np.linalg.norm(left) < _UNEXPLAINED * whole < np.linalg.norm(part) / 4
         return float(fitted[0]) if explains else None
 
+    d, own = len(gap), np.arange(len(_WHOLE_TERMS), len(responses)).reshape(2, -1)
     if excess := fit(_DRIFT):
-        return scaled("the drift", excess)
+        yield scaled("the drift", excess)
     if excess := fit(_SECOND):
-        return f"the second-order noise term is {factor_words(excess)} times what it should be"
+        yield f"the second-order noise term is {factor_words(excess)} times what it should be"
     if excess := fit(_ITO):
-        return f"the drift is off by {excess:.2g} times the Itô correction ½ΣDg·g"
+        yield f"the drift is off by {excess:.2g} times the Itô correction ½ΣDg·g"
+    for row, term in enumerate(own[0]):
+        if excess := fit(term):
+            yield scaled(of_component("drift", row, d), excess)
     # A scaled diffusion moves the second-order terms too, in a way that depends on the scheme.
-    if not fit(_DRIFT, _SECOND, _ITO) and (excess := fit(_NOISE, _SECOND, _ITO)):
-        return scaled("the diffusion", excess)
-    return None
+    if not fit(_DRIFT, _SECOND, _ITO):
+        if excess := fit(_NOISE, _SECOND, _ITO):
+            yield scaled("the diffusion", excess)
+        for row, term in enumerate(own[1]):
+            if excess := fit(term, _SECOND, _ITO):
+                yield scaled(of_component("noise", row, d), excess)

@@ -1,44 +1,32 @@
-"""Tests what the statistics take for granted about a scheme."""
+"""Tests what the statistics take for granted about a scheme and a problem."""
 
 import numpy as np
 
-from integrators import SDE, BrownianPaths
-from integrators.internal import Array, coarsen
-from verification import subjects
+from integrators.internal import Array, coarsen, model_notes
+from verification.evidence.causes import sentence
+from verification.evidence.conduct import conduct, distances, trial_run
 from verification.evidence.finding import Finding, Stance, Trend, Trial
 from verification.statistics.estimates import FALSE_ALARM, chance_margin
-from verification.subjects import Subject
 
-_PATHS, _STEPS = 16, 64
-_REPEATS = 12
-
-
-def _trial(sde: SDE, seed: int, steps: int, paths: int = _PATHS) -> tuple[SDE, Array]:
-    """The problem from a single initial value, and increments for it."""
-    noise = BrownianPaths(steps=steps, paths=paths, m=sde.m, duration=sde.T - sde.t0, rng=seed)
-    return subjects.from_first_start(sde), noise.increments()
-
-
-def _gap(first: Array, second: Array) -> float:
-    """The largest difference, over the paths on which both runs stayed finite."""
-    gaps = np.abs(first - second)
-    return float(gaps[np.isfinite(gaps)].max(initial=0.0))
+_STEPS = 64  # a fault in the premises shows at any stable step
+_REPEATS = 12  # pairs of runs for Student's test
+_OF_OWN_ERROR = 3e-3  # a solver may iterate until its whole batch has converged, far under that
+_OF_SIZE = 1e-6  # and single precision may round differently in another batch
+_UNCOUPLED = 0.2  # a repeat that moves this share of what other increments do is not coupled
+_ASTRAY = 1e6  # units from the start; in a run that has blown up, rounding swallows the noise
+_PATHWISE = 0.05  # of a unit: a scheme that only has the right law ends much further off
+_OTHERWISE = -1.5  # times the other paths' increments, which changes their mean and their size
+_FEW, _STILL = 32, 1e-3  # paths for a median; the share of a unit that stands in for no spread
 
 
-def independence(trial: Trial) -> Finding:
-    if reason := mixes_paths(trial.sde, trial.subject, trial.seed_for("premises")):
-        return Finding(stance=Stance.REFUTES, reason=reason, cause="the paths are not independent")
-    return Finding()
-
-
-def coupling(trial: Trial) -> Finding:
-    if reason := ignores_increments(trial.sde, trial.subject, trial.seed_for("premises")):
-        return Finding(
-            stance=Stance.DOUBTS,
-            reason=reason,
-            cause="it does not use the increments it is given",
-            confirmed_by=(Trend.STALLS, Trend.UNCLEAR),
-        )
+def model(trial: Trial) -> Finding:
+    """An order is a property of independent paths, on the equation that was meant."""
+    notes = model_notes(trial.sde)
+    if mistake := notes.couples_paths or notes.swapped_arguments:
+        return Finding(stance=Stance.VOIDS, reason=f"No order can be judged, since {mistake}")
+    conduct(trial)  # scalar code shows only when it is run
+    if trial.is_slow:
+        return Finding(notes=["Scalar code runs path by path, which is slower."])
     return Finding()
 
 
@@ -53,86 +41,81 @@ def areas(trial: Trial, order: float) -> Finding:
     return Finding()
 
 
-def mixes_paths(sde: SDE, scheme: Subject, seed: int) -> str | None:
+def independence(trial: Trial) -> Finding:
     """Whether some paths' results change when only the others in the batch do."""
-    if scheme.is_ours:
-        return None
-    sde, dW = _trial(sde, seed, _STEPS)
+    if trial.subject.is_ours:
+        return Finding()
+    sde, dW = trial_run(trial, _STEPS)
     others, kept = dW.copy(), slice(1, None, 2)
-    others[:, :, ::2] *= -1.5
+    others[:, :, ::2] *= _OTHERWISE
 
-    def final(noise: Array) -> Array:
-        return scheme.run(sde, noise).final[:, kept]
+    def pair() -> tuple[Array, Array]:
+        rewind = trial.subject.draws.mark()
+        first = trial.subject.run(sde, dW).final[:, kept]
+        rewind()
+        return first, trial.subject.run(sde, others).final[:, kept]
 
-    first, moved, rough = final(dW), final(others), final(coarsen(dW, 2))
-    # A solver may iterate until its whole batch has converged; that is far under its own error.
-    size, error = (
-        float(np.median(np.abs(np.nan_to_num(v)).max(axis=0))) for v in (first, first - rough)
-    )
-    allowed = max(3e-3 * error, 1e-6 * size)
-    if _gap(first, moved) <= allowed:
-        return None
-    # A randomised scheme differs from run to run anyway, so the gap must pass Student's test.
-    repeats = np.array([(final(dW), final(others)) for _ in range(_REPEATS)])
-    gaps = np.abs(repeats[:, 0].mean(axis=0) - repeats[:, 1].mean(axis=0))
-    scatter = np.sqrt(repeats.var(axis=0, ddof=1).sum(axis=0))
+    (first, moved), rough = pair(), trial.subject.run(sde, coarsen(dW, 2)).final[:, kept]
+    error = np.median(np.nan_to_num(distances(trial, first, rough)))
+    size = np.maximum(np.abs(first), trial.survey.sizes)
+    allowed = np.maximum(_OF_OWN_ERROR * error * trial.survey.units, _OF_SIZE * size)
+    if not (np.abs(first - moved) > allowed).any():
+        return Finding()
+    # A randomised scheme may differ from run to run anyway, so the gap must pass Student's test.
+    repeats = np.array([np.subtract(*pair()) for _ in range(_REPEATS)])
+    gaps, scatter = np.abs(repeats.mean(axis=0)), repeats.std(axis=0, ddof=1)
     real = gaps > np.maximum(allowed, chance_margin(scatter, _REPEATS, FALSE_ALARM))
     if not real.any():
-        return None
-    gap = gaps[real].max()
-    return (
-        f"The scheme does not treat paths independently: a path's result moved by {gap:.2g} when "
-        "only the other paths in its batch changed. Look for a norm, sum or maximum without axis=0."
+        return Finding()
+    return Finding(
+        stance=Stance.REFUTES,
+        cause="the paths are not independent",
+        reason="The scheme mixes paths, and does not treat them independently: a path's result "
+        f"moved by {gaps[real].max():.2g} when only the other paths in its batch changed. Look "
+        "for a norm, sum or maximum without axis=0.",
     )
 
 
-def ignores_increments(sde: SDE, scheme: Subject, seed: int) -> str | None:
+def coupling(trial: Trial) -> Finding:
     """Whether the result depends on something else about as much as on the increments."""
-    sde, dW = _trial(sde, seed, _STEPS)
-    if not sde.diffusion(sde.t0, sde.initial_states(1)).any():
-        return None
+    if trial.subject.is_ours or not np.ptp(trial.survey.states[-1], axis=1).any():
+        return Finding()
+    sde, dW = trial_run(trial, _STEPS)
     first, again, other = (
-        scheme.run(sde, noise).final for noise in (dW, dW, np.roll(dW, 1, axis=2))
+        trial.subject.run(sde, noise).final for noise in (dW, dW, np.roll(dW, 1, axis=2))
     )
-    if not np.isfinite(first).any() or _gap(first, again) < 0.2 * _gap(first, other):
-        return None
+    gaps = np.array([distances(trial, first, again), distances(trial, first, other)])
+    finite = np.isfinite(gaps).all(axis=0) & (distances(trial, first, sde.x0[:, None]) < _ASTRAY)
+    if finite.mean() < 0.5 or not sde.diffusion(sde.t0, sde.initial_states(1)).any():
+        return Finding()  # a run that overflows proves nothing, nor does noise that starts later
+    repeated, changed = np.median(gaps[:, finite], axis=1)
+    if repeated < _UNCOUPLED * changed:
+        return Finding()
     if not np.ptp(first, axis=1).any():
         finding = "every path ends at the same value"
         finding += ", a whole number (is the state an integer array?)" * (not (first % 1).any())
-    elif _gap(first, again):
+    elif repeated:
         finding = "two runs on the same increments differ, as if it drew noise of its own"
-    else:
+    elif not gaps[1, finite].any():
         finding = "other increments give the same result"
-    return (
-        f"The scheme does not use the increments it is given: {finding}. "
-        "Strong errors need that coupling; for a solver with its own noise, use final_law."
+    else:
+        return Finding()
+    cause = "it does not use the increments it is given"
+    return Finding(
+        stance=Stance.DOUBTS,
+        cause=cause,
+        reason=f"{sentence(cause)[:-1]}: {finding}. Strong errors need that coupling; for a "
+        "scheme with noise of its own, use weak_order or final_law.",
+        confirmed_by=(Trend.STALLS, Trend.UNCLEAR),
     )
 
 
-def has_memory(sde: SDE, step: Subject, seed: int) -> bool:
-    """Whether a step may depend on more than its arguments."""
-    if step.is_ours or not step.takes_one_step:
-        return not step.is_ours
-    sde, dW = _trial(sde, seed, 1024)
-    h = (sde.T - sde.t0) / len(dW)
-    states = step.run(sde.restarted(sde.x0, sde.t0, sde.t0 + 2 * h), dW[:2], trajectory=1)
-    assert states.trajectory is not None
-    repeated = step.step(sde, sde.t0 + h, states.trajectory[1], h, dW[1])
-    return _gap(repeated, states.final) > 1e-13 * np.abs(states.final).max()
-
-
-def restarts_midway(sde: SDE, scheme: Subject, seed: int) -> bool:
-    """Whether two half runs agree with a whole one, about as well as two levels agree.
-
-    A solver that counts time from zero is right on a problem that starts there, and must not be
-    probed from later times.
-    """
-    sde, dW = _trial(sde, seed, 256, paths=4)
-    middle, half = (sde.t0 + sde.T) / 2, len(dW) // 2
-    whole, rough = (scheme.run(sde, noise).final for noise in (dW, coarsen(dW, 4)))
-    midway = scheme.run(sde.restarted(sde.x0, sde.t0, middle), dW[:half]).final
-    if not np.isfinite(midway[:, 0]).all():
-        return True
-    chained = scheme.run(sde.restarted(midway[:, 0], middle, sde.T), dW[half:]).final
-    allowed = 0.5 * _gap(whole, rough) + 1e-6 * np.abs(whole[:, 0]).max()
-    return _gap(chained[:, 0], whole[:, 0]) <= allowed
+def is_pathwise(trial: Trial) -> bool:
+    """Whether it follows the solution's paths, as a scheme with only the right law does not."""
+    survey = trial.survey
+    if survey.duration < trial.sde.T - trial.sde.t0:
+        return False
+    few = slice(_FEW)
+    final = trial.subject.run(survey.sde.for_paths(few), survey.noise[few]).final
+    spread = np.nanstd(survey.states[-1], axis=1, keepdims=True) + _STILL * survey.units
+    return bool(np.median((np.abs(final - survey.states[-1, :, few]) / spread).max(0)) < _PATHWISE)

@@ -10,8 +10,8 @@ import numpy as np
 from integrators import BrownianPaths, SemilinearSDE, get_scheme, solve
 from integrators.internal import Array, Rng, whole_number
 from verification.context import derive_seed, recorded, resolve_seed
-from verification.evidence.reference import trusted_scheme
-from verification.evidence.short_time import strong_step
+from verification.evidence.solution.reference import trusted_scheme
+from verification.evidence.solution.short_time import strong_step
 from verification.lemmas.evidence import (
     Powers,
     conclude,

@@ -11,7 +11,7 @@ from verification.checks.strong_order import strong_order
 from verification.context import derive_seed, recorded, resolve_seed
 from verification.evidence.derivatives import hessian, jacobian
 from verification.evidence.rare_events import Hunt, Observable
-from verification.evidence.reference import trusted_scheme
+from verification.evidence.solution.reference import trusted_scheme
 from verification.lemmas.evidence import (
     Powers,
     conclude,

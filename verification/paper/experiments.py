@@ -7,16 +7,17 @@ from threadpoolctl import threadpool_limits
 
 from integrators import get_scheme
 from integrators.internal import thread_count
+from verification.checks.inquiry import Outcome
 from verification.checks.order_result import OrderResult, strong_result
 from verification.checks.weighing import weigh
 from verification.checks.work_precision import WorkPrecision, add_costs, common_engine
 from verification.context import derive_seed
 from verification.evidence.finding import LocalFinding, Trial
-from verification.evidence.ladder import Ladder
-from verification.evidence.local import examine
-from verification.evidence.reference import choose_reference
-from verification.evidence.slopes import read_slopes
-from verification.evidence.study import Measurements, Study
+from verification.evidence.ladder.levels import Ladder
+from verification.evidence.ladder.slopes import read_slopes
+from verification.evidence.ladder.study import Measurements, Study
+from verification.evidence.local.strong import examine
+from verification.evidence.solution.reference import choose_reference
 from verification.paper.entries import Sheet
 from verification.paper.figures import Figure
 from verification.paper.statements import Measured
@@ -44,8 +45,10 @@ def _judged(study: Study, measured: Measurements, k: int, local: LocalFinding) -
     ladder = Ladder(study, measured, 2, k, automatic=True)
     expected = study.schemes[k].declared_order(study.sde)
     assert expected is not None
-    judgement = weigh(read_slopes(ladder, local.regime, expected, FALSE_ALARM), [local])
-    return strong_result(ladder, local, expected, judgement)
+    reading = read_slopes(ladder, local.regime, expected, FALSE_ALARM)
+    judgement = weigh(expected, reading, [local])
+    found = expected if judgement.verdict is Verdict.PASS else None
+    return strong_result(Outcome(expected, judgement, ladder, reading, local, found, local.notes))
 
 
 def _order_checks(

@@ -2,11 +2,13 @@
 
 import inspect
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from integrators import SDE, BrownianPaths
 from integrators.internal import Array, Run
 from verification.subjects.claims import Claim, order_for
+from verification.subjects.draws import Draws
 
 
 class Engine(NamedTuple):
@@ -30,6 +32,18 @@ class Subject(ABC):
     is_adaptive = False
     levy_area = False  # it needs the space-time area H
     wants_full_areas = False  # it would use the areas between noises, which are not supplied
+
+    @property
+    def path_by_path(self) -> bool:
+        """Whether a run has shown it to be scalar code, which is slow."""
+        return False
+
+    @cached_property
+    def draws(self) -> Draws:
+        return Draws(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "draws"}
 
     @abstractmethod
     def run(
@@ -57,9 +71,7 @@ class Subject(ABC):
         return self.order is not None
 
     def claimed_order(self, sde: SDE, claim: Claim | None) -> float | None:
-        """The caller's claim for this problem, or its own; None if it leaves this noise out."""
-        if claim is None and not self.declares_order:
-            raise ValueError(f"say which order {self.name} claims, with expected=")
+        """The caller's claim for this problem, or its own; None if there is none for this noise."""
         return self.declared_order(sde) if claim is None else order_for(claim, sde)
 
 

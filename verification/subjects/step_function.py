@@ -3,7 +3,7 @@
 from typing import Any
 
 from integrators import SDE, BrownianPaths, solve
-from integrators.internal import Array, Run, Step, read_state
+from integrators.internal import Array, Run, Step, adapt_step, read_state
 from verification.subjects.base import Subject, name_of, require_arguments
 
 
@@ -14,8 +14,12 @@ class StepFunction(Subject):
     def __init__(self, function: Step) -> None:
         hint = "; wrap a whole solver in from_solver"
         require_arguments(function, ("sde", "t", "x", "h", "dW"), "a step function", hint)
-        self.function, self.name = function, name_of(function)
+        self.function, self.name = adapt_step(function), name_of(function)
         self.order = getattr(function, "order", None)
+
+    @property
+    def path_by_path(self) -> bool:
+        return getattr(self.function, "path_by_path", False)
 
     def run(
         self, sde: SDE, dW: Array | BrownianPaths, H: Array | None = None, **options: Any

@@ -6,13 +6,14 @@ from benchmarks.catalogue import CURVED, PROBLEMS
 from integrators import SDE
 from verification import from_solver, strong_order
 from verification.evidence import limit
+from verification.evidence.finding import Trial
 from verification.subjects import as_subject
 
 GBM = PROBLEMS["gbm"]
 
 
 def wrong_limit(sde, scheme, order, seed):
-    return limit.wrong_limit(sde, as_subject(scheme), order, seed)
+    return limit.wrong_limit(Trial(sde, as_subject(scheme), seed), order > 0.5)
 
 
 @pytest.mark.parametrize(
@@ -62,7 +63,11 @@ def test_a_gap_must_show_twice():
     def faulty_for(count):
         calls = iter(range(100))
         wrong, right = s.looped(s.milstein_with(drift=1.001)), s.looped(s.milstein)
-        return from_solver(lambda sde, dW: (wrong if next(calls) < count else right)(sde, dW))
+
+        def solver(sde, dW):
+            return (wrong if len(dW) >= 64 and next(calls) < count else right)(sde, dW)
+
+        return from_solver(solver)
 
     assert wrong_limit(GBM, faulty_for(6), 1, 0) is None
     assert wrong_limit(GBM, faulty_for(12), 1, 0) is not None

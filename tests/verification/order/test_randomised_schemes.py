@@ -5,11 +5,15 @@ from benchmarks import sample_schemes as s
 from benchmarks.catalogue import CURVED, PROBLEMS
 from verification import from_solver
 from verification.evidence.finding import Stance, Trial
-from verification.evidence.local import examine
-from verification.evidence.premises import mixes_paths
+from verification.evidence.local.strong import examine
+from verification.evidence.premises import independence
 from verification.subjects import as_subject
 
 FORCED = PROBLEMS["forced"]
+
+
+def mixes_paths(sde, subject, seed):
+    return independence(Trial(sde, subject, seed)).reason
 
 
 def on_a_coin_toss(seed):

@@ -7,9 +7,9 @@ from benchmarks import true_errors
 from benchmarks.catalogue import PROBLEMS, RIGHT
 from benchmarks.coverage import slope
 from verification import strong_order, weak_order
-from verification.evidence.ladder import Ladder
-from verification.evidence.reference import choose_reference
-from verification.evidence.study import Measurements, Study
+from verification.evidence.ladder.levels import Ladder
+from verification.evidence.ladder.study import Measurements, Study
+from verification.evidence.solution.reference import choose_reference
 from verification.statistics.estimates import combine_powers, lp_norms
 from verification.subjects import as_subject
 
@@ -60,7 +60,8 @@ def test_errors_stay_as_measured_where_the_expansion_does_not_hold():
     errors = np.array([[0.95, 0.9, 0.8], [1, 0.5, 0.9], [0.1, 0.09, 0.07]])[None, ..., None]
     unused, one = np.ones((1, 3, 1)), np.ones(1)
     measured = Measurements(errors, unused, unused, unused, 0.05 * one, one, one)
-    np.testing.assert_allclose(Ladder(None, measured, 2).errors.values, [1, 1, 0.1])
+    study = Study(GBM, [], [], STEPS, 1, 0, choose_reference(GBM, "numpy"))
+    np.testing.assert_allclose(Ladder(study, measured, 2).errors.values, [1, 1, 0.1])
 
 
 def test_combined_powers_and_their_influence():

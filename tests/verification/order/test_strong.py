@@ -118,7 +118,6 @@ def test_a_wrong_closed_form_is_blamed_and_not_the_scheme():
 @pytest.mark.parametrize(
     ("message", "scheme", "options"),
     [
-        ("with expected=", euler, {"expected": None}),
         ("three different", euler, {"steps": [8, 16]}),
         ("list of step counts", euler, {"steps": 64}),
         ("share no grid", euler, {"steps": [97, 101, 103]}),

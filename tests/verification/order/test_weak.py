@@ -5,7 +5,7 @@ from scipy.special import ndtri
 from benchmarks import sample_schemes as s
 from benchmarks.catalogue import PROBLEMS
 from verification import weak_order
-from verification.evidence.weak_local import cell_rule
+from verification.evidence.local.rules import cell_rule
 
 GBM = PROBLEMS["gbm"]
 TWO_POINT = s.on_increments(lambda h, w: h**0.5 * np.sign(w), s.euler)
@@ -15,7 +15,7 @@ THREE_POINT = s.on_increments(
 
 
 def test_cell_rule_has_the_normal_moments():
-    (z,), weights = cell_rule(12, 1)
+    (z,), weights = cell_rule(12)
     np.testing.assert_allclose([z**k @ weights for k in range(6)], [1, 0, 1, 0, 3, 0], atol=1e-13)
 
 

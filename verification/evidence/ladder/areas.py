@@ -5,6 +5,8 @@ import numpy as np
 from integrators import BrownianPaths
 from integrators.internal import Array
 
+_FLOATS = 2**21  # fine increments held at once: 16 MB
+
 
 def _polygon_areas(dW: Array, factor: int) -> Array:
     weights = 0.5 - (np.arange(factor) + 0.5) / factor
@@ -23,7 +25,7 @@ def areas_of(fine: BrownianPaths, steps: int, spare: Array) -> Array:
     its fine points, which gives H exactly its variance h/12.
     """
     factor = fine.steps // steps
-    width = max(1, 2**21 // (fine.steps * fine.m))
+    width = max(1, _FLOATS // (fine.steps * fine.m))
     parts = [
         _polygon_areas(fine[k : k + width].increments(), factor)
         for k in range(0, fine.paths, width)

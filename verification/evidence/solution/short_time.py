@@ -10,17 +10,18 @@ import numpy as np
 from integrators import SDE
 from integrators.internal import Array, Time
 
-Piece = tuple[float, Array | None]  # a time to pass, and an increment to apply meanwhile
+Piece = tuple[Time | None, Array | None]  # a time to pass, and an increment to apply meanwhile
 
 
 def _follow(sde: SDE, t: Time, x: Array, pieces: Iterable[Piece]) -> Array:
     """One classical Runge–Kutta step per piece, which is exact to O(h^2.5)."""
-    for h, dW in pieces:
+    for time, dW in pieces:
 
-        def move(s: Time, y: Array, h: float = h, dW: Array | None = dW) -> Array:
-            drift = h * sde.stratonovich_drift(s, y) if h else 0.0
+        def move(s: Time, y: Array, h: Time | None = time, dW: Array | None = dW) -> Array:
+            drift = 0.0 if h is None else h * sde.stratonovich_drift(s, y)
             return drift + (0.0 if dW is None else sde.noise(s, y, dW))  # type: ignore[return-value]
 
+        h = 0.0 if time is None else time
         first = move(t, x)
         second = move(t + h / 2, x + first / 2)
         third = move(t + h / 2, x + second / 2)
@@ -29,7 +30,7 @@ def _follow(sde: SDE, t: Time, x: Array, pieces: Iterable[Piece]) -> Array:
     return x
 
 
-def strong_step(sde: SDE, t: Time, x: Array, h: float, dW: Array, H: Array | None) -> Array:
+def strong_step(sde: SDE, t: Time, x: Array, h: Time, dW: Array, H: Array | None) -> Array:
     """For commutative noise: strong order 1 from ΔW alone, and 1.5 with the space-time area H.
 
     The second path is the splitting of Foster, dos Reis and Strange. It has the time integral of
@@ -38,12 +39,12 @@ def strong_step(sde: SDE, t: Time, x: Array, h: float, dW: Array, H: Array | Non
     if H is None:
         return _follow(sde, t, x, [(h, dW)])
     outer, lean = h * (3 - np.sqrt(3)) / 6, np.sqrt(3) * H
-    pieces: list[Piece] = [(outer, None), (0, dW / 2 + lean), (h - 2 * outer, None)]
-    return _follow(sde, t, x, [*pieces, (0, dW / 2 - lean), (outer, None)])
+    pieces: list[Piece] = [(outer, None), (None, dW / 2 + lean), (h - 2 * outer, None)]
+    return _follow(sde, t, x, [*pieces, (None, dW / 2 - lean), (outer, None)])
 
 
 def weak_steps(sde: SDE, t: Time, x: Array, h: float, dW: Array) -> list[Array]:
     """Equally likely outcomes whose law has weak order 2 for any noise (Ninomiya–Victoir)."""
-    kicks: list[Piece] = [(0, dW * (np.arange(sde.m) == j)[:, None]) for j in range(sde.m)]
+    kicks: list[Piece] = [(None, dW * (np.arange(sde.m) == j)[:, None]) for j in range(sde.m)]
     orders = [kicks, kicks[::-1]] if sde.m > 1 else [kicks]
     return [_follow(sde, t, x, [(h / 2, None), *order, (h / 2, None)]) for order in orders]

@@ -1,9 +1,10 @@
 """Runs schemes at every level, and the reference, on the same paths; keeps per-path errors."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,21 @@ import numpy as np
 from integrators import SDE, BrownianPaths
 from integrators.internal import Array, Run, require_memory, whole_number
 from verification.context import derive_seed
-from verification.evidence.areas import areas_of, coarsen_areas
-from verification.evidence.reference import Reference
+from verification.evidence.ladder.areas import areas_of, coarsen_areas
+from verification.evidence.solution.reference import Reference
 from verification.executors import map_chunks
 from verification.statistics.tilting import window_tilts
 from verification.subjects import Subject
 
-_CHUNK_FLOATS = 2**22
+_CHUNK_FLOATS = 2**22  # increments held at once: 32 MB
 _INTERPOLATED = 4  # points per finest step at which an interpolant is measured
 _ADAPTIVE_CELLS = 32  # Brownian grid cells per h_max; finer detail would not show in the error
 _CHECK_RATIO = 4  # the reference is run again this much coarser, to estimate its own error
+_FINEST_GRID = 256  # times the finest level; the noise is drawn on a grid that all levels share
+_KEPT = 12  # numbers for each path and level, with their copies
+# NumPy needs wide chunks to be quick; compiled code can spread narrow ones over a cluster.
+_WIDEST, _WIDEST_COMPILED = 2048, 512
+_LARGE_SYSTEM, _WIDEST_LARGE = 32, 64  # components, from which a few paths fill the cache
 
 
 def read_ladder(steps: Any) -> tuple[int, ...]:
@@ -29,7 +35,7 @@ def read_ladder(steps: Any) -> tuple[int, ...]:
     ladder = tuple(sorted({whole_number("each of steps", n) for n in steps}))
     if len(ladder) < 3:
         raise ValueError(f"steps needs three different counts or more for a slope, got {ladder}")
-    if math.lcm(*ladder) > 256 * ladder[-1]:
+    if math.lcm(*ladder) > _FINEST_GRID * ladder[-1]:
         raise ValueError(
             f"steps {ladder} share no grid coarser than {math.lcm(*ladder)} steps; "
             "use counts that divide the largest, such as doublings"
@@ -48,6 +54,18 @@ class Measurements:
     reference_error: Array
     solution_size: Array
     weights: Array
+    reference_changes: Array | None = None  # from its step 2δ to δ, and from 4δ to 2δ
+    in_units: "Measurements | None" = None  # the same, with each component in its own unit
+
+    @staticmethod
+    def joined(parts: Sequence["Measurements"]) -> "Measurements":
+        def join(values: list[Any]) -> Any:
+            if isinstance(values[0], Measurements):
+                return Measurements.joined(values)
+            return None if values[0] is None else np.concatenate(values, -1)
+
+        names = [item.name for item in fields(Measurements)]
+        return Measurements(*(join([getattr(part, name) for part in parts]) for name in names))
 
     @property
     def errors(self) -> Array:
@@ -63,6 +81,7 @@ class Study:
     """`observe` turns the errors into signed differences of its values, for weak order.
 
     `extrapolate` also measures against coarser references, so that their bias can be removed.
+    With `units`, everything is measured a second time in those.
     """
 
     sde: SDE
@@ -77,6 +96,7 @@ class Study:
     tilted: bool = True
     extrapolate: bool = False
     observe: Callable[[Array], Array] | None = None
+    units: Array | None = None
 
     @property
     def grid(self) -> int:
@@ -92,16 +112,15 @@ class Study:
     def measure(self, executor: Executor | None = None) -> Measurements:
         per_path = self.grid * max(self.sde.m, self.sde.d if self.supremum else 1)
         require_memory(f"one path of {self.grid:,} steps", 4 * per_path, "use fewer steps")
-        values = 12 * len(self.schemes) * len(self.steps) * self.paths
+        values = _KEPT * len(self.schemes) * len(self.steps) * self.paths
         require_memory(f"the errors of {self.paths:,} paths", values, "use fewer paths")
-        # NumPy needs wide chunks to be quick; compiled code can spread narrow ones over a cluster.
-        widest = 512 if set(self.engines) == {"compiled"} else 2048
+        widest = _WIDEST_COMPILED if set(self.engines) == {"compiled"} else _WIDEST
         width = max(1, min(widest, _CHUNK_FLOATS // per_path))
-        if self.sde.d >= 32:
-            width = min(64, max(width, 8 * _CHUNK_FLOATS // per_path))
-        parts = list(map_chunks(self._measure_chunk, self.paths, width, executor))
-        names = [item.name for item in fields(Measurements)]
-        return Measurements(*(np.concatenate([getattr(p, n) for p in parts], -1) for n in names))
+        if self.sde.d >= _LARGE_SYSTEM:
+            width = min(_WIDEST_LARGE, max(width, 8 * _CHUNK_FLOATS // per_path))
+        return Measurements.joined(
+            list(map_chunks(self._measure_chunk, self.paths, width, executor))
+        )
 
     def _noise(self, seed: int) -> BrownianPaths:
         duration = self.sde.T - self.sde.t0
@@ -117,55 +136,29 @@ class Study:
             dW, log_weights = plain[chunk].increments(), np.zeros(chunk.stop - chunk.start)
         noise = plain[chunk].through(dW)
         fine, points = noise.at(self.reference_steps), self.grid if self.supremum else 1
-        truths, own_error = self._references(sde, fine, points)
+        ratios = (1, 2, _CHECK_RATIO) if self.extrapolate else (1, _CHECK_RATIO)
+        truths = [
+            self.reference.states(sde, fine.at(fine.steps // ratio), points)
+            for ratio in (ratios if self.reference.scheme else ratios[:1])
+        ]
         H = None
         if any(scheme.levy_area for scheme in self.schemes):
             spare = self._noise(derive_seed(self.seed, "areas"))[chunk].increments()
             H = areas_of(fine, self.grid, spare)
 
-        shape = (len(self.schemes), len(self.steps))
-        errors = np.empty((*shape, len(truths), *own_error.shape))
-        changes, counts, backstops = np.full((3, *shape, noise.paths), np.nan)
-        for i, (scheme, engine) in enumerate(zip(self.schemes, self.engines, strict=True)):
-            previous = None
+        tallies = [_Tally(self, truths, 1.0)]
+        tallies += [] if self.units is None else [_Tally(self, truths, self.units)]
+        for k in range(len(self.schemes)):
             for level, steps in enumerate(self.steps):
                 areas = None if H is None else coarsen_areas(dW, H, self.grid // steps)
-                run = self._run(sde, scheme, engine, noise, steps, areas)
-                states = run.final[None] if run.trajectory is None else run.trajectory[1:]
-                stride = points // len(states)
-                errors[i, level] = [self._distance(states, x[stride - 1 :: stride]) for x in truths]
-                if previous is not None:
-                    changes[i, level] = sde.norm(run.final - previous)
-                previous = run.final
-                counts[i, level] = steps if run.step_counts is None else run.step_counts
-                backstops[i, level] = 0 if run.backstop_counts is None else run.backstop_counts
-        size = sde.norm(truths[0][-1])
-        return Measurements(
-            errors, changes, counts, backstops, own_error, size, np.exp(log_weights)
-        )
+                run = self._run(sde, k, noise, steps, areas)
+                for tally in tallies:
+                    tally.add(k, level, run)
+        first, *scaled = (tally.measurements(np.exp(log_weights)) for tally in tallies)
+        return replace(first, in_units=scaled[0]) if scaled else first
 
-    def _references(self, sde: SDE, fine: BrownianPaths, points: int) -> tuple[list[Array], Array]:
-        """The states to measure against, finest first, and the finest one's own error."""
-
-        def coarser(ratio: int) -> Array:
-            return self.reference.states(sde, fine.at(fine.steps // ratio), points)
-
-        truth = self.reference.states(sde, fine, points)
-        if self.reference.scheme is None:
-            return [truth], 0 * self._distance(truth, truth)
-        rough, order = coarser(_CHECK_RATIO), 1.0 if self.observe else self.reference.order
-        own_error = self._distance(rough, truth) / (_CHECK_RATIO**order - 1)
-        return [truth, coarser(2), rough] if self.extrapolate else [truth], own_error
-
-    def _run(
-        self,
-        sde: SDE,
-        scheme: Subject,
-        engine: str,
-        noise: BrownianPaths,
-        steps: int,
-        areas: Array | None,
-    ) -> Run:
+    def _run(self, sde: SDE, k: int, noise: BrownianPaths, steps: int, areas: Array | None) -> Run:
+        scheme, engine = self.schemes[k], self.engines[k]
         if scheme.is_adaptive:
             cells = self.grid
             while cells < _ADAPTIVE_CELLS * steps and (
@@ -178,7 +171,54 @@ class Study:
         dW = noise.at(steps)
         return scheme.run(sde, dW, areas, trajectory=self.supremum, engine=engine)
 
+
+class _Tally:
+    """One chunk's distances in one norm. `truths` are the reference's states, finest first."""
+
+    def __init__(self, study: Study, truths: list[Array], units: Array | float) -> None:
+        self._study, self._truths, self._units = study, truths, units
+        self._against = truths if study.extrapolate else truths[:1]
+        self._own = self._distance(truths[-1], truths[0])
+        shape = (len(study.schemes), len(study.steps))
+        self._errors = np.empty((*shape, len(self._against), *self._own.shape))
+        self._changes, self._counts, self._backstops = np.full(
+            (3, *shape, self._own.shape[-1]), np.nan
+        )
+        self._previous = truths[0][-1]
+
     def _distance(self, states: Array, truth: Array) -> Array:
-        if self.observe is not None:
-            return self.observe(states[-1]) - self.observe(truth[-1])
-        return self.sde.norm((states - truth).swapaxes(0, 1)).max(axis=0)
+        if (observe := self._study.observe) is not None:
+            return observe(states[-1]) - observe(truth[-1])
+        return self._study.sde.norm(((states - truth) / self._units).swapaxes(0, 1)).max(axis=0)
+
+    def add(self, k: int, level: int, run: Run) -> None:
+        states = run.final[None] if run.trajectory is None else run.trajectory[1:]
+        stride = len(self._truths[0]) // len(states)
+        self._errors[k, level] = [
+            self._distance(states, x[stride - 1 :: stride]) for x in self._against
+        ]
+        if level:
+            self._changes[k, level] = self._study.sde.norm(
+                (run.final - self._previous) / self._units
+            )
+        self._previous, steps = run.final, self._study.steps[level]
+        self._counts[k, level] = steps if run.step_counts is None else run.step_counts
+        self._backstops[k, level] = 0 if run.backstop_counts is None else run.backstop_counts
+
+    def measurements(self, weights: Array) -> Measurements:
+        study, truths, final = self._study, self._truths, self._truths[0][-1]
+        size = study.observe(final) if study.observe else study.sde.norm(final / self._units)
+        changes = None
+        if len(truths) == 3:
+            changes = np.array([self._distance(*pair) for pair in itertools.pairwise(truths)])
+        own_error = self._own / (_CHECK_RATIO**study.reference.order - 1)
+        return Measurements(
+            self._errors,
+            self._changes,
+            self._counts,
+            self._backstops,
+            own_error,
+            size,
+            weights,
+            changes,
+        )

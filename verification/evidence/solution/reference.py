@@ -3,7 +3,8 @@
 The trusted schemes are not among the named ones, so nothing under test is its own reference.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,36 +20,51 @@ from integrators.internal import (
     combine,
     stack,
 )
+from verification.evidence.solution.domain import Box, find_box
 from verification.subjects import BuiltIn
 
 _ANY_NOISE = dict.fromkeys(CLASSES, 0.5)
+_LONGEST_PUSH = 64  # units in one step; only a path that is blowing up goes further
 
 
 def _limited(sde: SDE, h: Time, x: Array, drift: Array) -> Array:
-    """Stops a blow-up as taming does, but leaves ordinary steps exactly alone."""
-    return drift / np.maximum(1.0, h * sde.norm(drift) / (64 + sde.norm(x) / 2))
+    """Stops a blow-up as taming does, but leaves ordinary steps exactly alone, in any units."""
+    push, size = (sde.norm(v * (1 / sde.gauge.units)) for v in (h * drift, x))
+    return drift / np.maximum(1.0, push / (_LONGEST_PUSH + size / 2))
 
 
+# Drifts are taken at the middle of a step, so a coefficient may be singular at either end.
 def _exponential_heun(sde: SemilinearSDE, t: Time, x: Array, h: Time, dW: Array, _: Tame) -> Array:
-    push = h * _limited(sde, h, x, sde.F(t, x))
+    push = h * _limited(sde, h, x, sde.F(t + h / 2, x))
     guess = sde.flow(h, dW, x + push)
-    return sde.flow(h, dW, x + push / 2) + h / 2 * _limited(sde, h, guess, sde.F(t + h, guess))
+    return sde.flow(h, dW, x + push / 2) + h / 2 * _limited(sde, h, guess, sde.F(t + h / 2, guess))
 
 
-def _milstein_heun(sde: SDE, t: Time, x: Array, h: Time, dW: Array, _: Tame) -> Array:
-    push = h * _limited(sde, h, x, sde.drift(t, x))
-    guess = x + push + sde.noise(t + h / 2, x, dW) + sde.milstein_term(t, x, h, dW)
-    return guess + (h * _limited(sde, h, guess, sde.drift(t + h, guess)) - push) / 2
+def _exponential_milstein(
+    sde: SemilinearSDE, t: Time, x: Array, h: Time, dW: Array, _: Tame
+) -> Array:
+    formula = SCHEMES["exponential_milstein"].formula
+    return formula(sde, t, x, h, dW, lambda drift: _limited(sde, h, x, drift))
 
 
-def trusted_scheme(sde: SDE) -> Scheme:
+def _milstein_heun(box: Box) -> Callable[..., Array]:
+    """A path that oversteps the edge of the domain takes its coefficients from that edge."""
+
+    def step(sde: SDE, t: Time, x: Array, h: Time, dW: Array, _: Tame) -> Array:
+        middle, y = t + h / 2, box.clip(x)
+        push = h * _limited(sde, h, x, sde.drift(middle, y))
+        guess = x + push + sde.noise(middle, y, dW) + sde.milstein_term(middle, y, h, dW)
+        return guess + (h * _limited(sde, h, guess, sde.drift(middle, box.clip(guess))) - push) / 2
+
+    return step
+
+
+def trusted_scheme(sde: SDE, box: Box | None = None) -> Scheme:
     if isinstance(sde, SemilinearSDE) and sde.split:
-        return replace(
-            SCHEMES["exponential_milstein"], name="exponential Milstein", orders=_ANY_NOISE
-        )
+        return Scheme("exponential Milstein", _exponential_milstein, _ANY_NOISE)
     if isinstance(sde, SemilinearSDE) and sde.has_linear_noise and sde.has_flow:
         return Scheme("exponential Heun", _exponential_heun, _ANY_NOISE)
-    return Scheme("Milstein–Heun", _milstein_heun, _ANY_NOISE)
+    return Scheme("Milstein–Heun", _milstein_heun(box or find_box(sde)), _ANY_NOISE)
 
 
 def _quadrature(sde: SDE, form: ClosedForm) -> tuple[SDE, Scheme]:
@@ -77,7 +93,7 @@ def _quadrature(sde: SDE, form: ClosedForm) -> tuple[SDE, Scheme]:
 
 @dataclass(frozen=True)
 class Reference:
-    """`order` is that of its own error; `scheme` is None where there is no such error."""
+    """`order` is that of its own error in theory; `scheme` is None where there is no such error."""
 
     name: str
     order: float
@@ -85,6 +101,7 @@ class Reference:
     scheme: Scheme | None = None
     carrier: SDE | None = None
     engine: str = "numpy"
+    box: Box | None = None
 
     def states(self, sde: SDE, noise: BrownianPaths, points: int) -> Array:
         """The solution at `points` equally spaced times after t0, `(points, d, paths)`."""
@@ -98,14 +115,14 @@ class Reference:
             assert run.trajectory is not None
             walked = run.trajectory[1:]
         if self.form is None:
-            return walked
+            return walked if self.box is None else self.box.clip(walked)
         x0, times = sde.initial_states(noise.paths), np.linspace(sde.t0, sde.T, points + 1)[1:]
         pairs = zip(times, walked, strict=True)
         return np.array([self.form(t, state[: sde.m], x0, state[sde.m :]) for t, state in pairs])
 
 
-def choose_reference(sde: SDE, engine: str, use_closed_form: bool = True) -> Reference:
-    form = sde.exact if use_closed_form else None
+def choose_reference(sde: SDE, engine: str) -> Reference:
+    form = sde.exact
     if form is not None and form.integrand is None and form.noise_integrand is None:
         return Reference("the closed form", np.inf, form)
     engine = "numpy" if engine == "numpy" else "auto"
@@ -114,7 +131,8 @@ def choose_reference(sde: SDE, engine: str, use_closed_form: bool = True) -> Ref
         order = 0.5 if form.noise_integrand else 1.0
         engine = BuiltIn(scheme).engine(carrier, engine).name
         return Reference("the closed form", order, form, scheme, carrier, engine)
-    scheme = trusted_scheme(sde)
+    box = find_box(sde)
+    scheme = trusted_scheme(sde, box)
     order = 0.5 if sde.noise_class == "noncommutative" else 1.0
     engine = BuiltIn(scheme).engine(sde, engine).name
-    return Reference(scheme.name, order, None, scheme, None, engine)
+    return Reference(scheme.name, order, None, scheme, None, engine, box)

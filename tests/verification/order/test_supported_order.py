@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from benchmarks import sample_schemes as s
+from benchmarks.catalogue import ADDITIVE, PROBLEMS
+from sdeverify import audit, from_solver, strong_order, weak_order
+
+GBM = PROBLEMS["gbm"]
+
+
+@pytest.mark.parametrize(
+    ("problem", "scheme", "order"),
+    [
+        ("gbm", s.euler, 0.5),
+        ("lv", s.euler, 0.5),  # its slope is 1, as the noise is small
+        ("gbm", s.milstein, 1),
+        ("noncommutative", s.milstein, 0.5),
+        ("ornstein_uhlenbeck", s.euler, 1),
+        (ADDITIVE, from_solver(s.additive_taylor, levy_area=True), 1.5),
+        ("gbm", s.milstein_with(drift=1.001), None),
+    ],
+)
+def test_with_no_claim_the_strong_order_is_found(problem, scheme, order):
+    result = strong_order(PROBLEMS[problem], scheme, rng=0)
+    assert result.supported_order == order
+    assert result.verdict == ("pass" if order else "fail")
+    assert np.isnan(result.expected_order)
+
+
+def test_an_order_under_one_half_is_measured():
+    scheme = s.with_drift(lambda f, h: f * (1 + h**0.25))
+    assert strong_order(GBM, scheme, rng=0).supported_order == pytest.approx(0.25, abs=0.05)
+
+
+@pytest.mark.parametrize(("claim", "verdict"), [(0.5, "pass"), (1.5, "fail")])
+def test_the_order_found_does_not_depend_on_the_claim(claim, verdict):
+    result = strong_order(GBM, s.milstein, claim, rng=0)
+    assert (result.verdict, result.supported_order) == (verdict, 1)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "order"), [(s.euler, 1), (s.weak_second_order, 2), (s.heun("drift"), None)]
+)
+def test_the_weak_order_is_found(scheme, order):
+    result = weak_order(GBM, scheme, None, rng=0)
+    assert (result.supported_order, result.verdict) == (order, "pass" if order else "fail")
+
+
+def test_an_audit_finds_an_order_for_each_class_that_it_would_then_pass():
+    chosen = [PROBLEMS[name] for name in ("ornstein_uhlenbeck", "gbm", "noncommutative")]
+    found = audit(s.euler, problems=chosen, paths=512, rng=0).require_pass().supported_order
+    assert found == {"additive": 1, "scalar": 0.5, "noncommutative": 0.5}
+    assert audit(s.euler, found, problems=chosen, paths=512, rng=1)
+    wrong = audit(s.milstein_with(noise=1.001), problems=chosen[:1], paths=512, rng=0)
+    assert wrong.supported_order == {"additive": None}
+    assert wrong.diagnosis == "the diffusion is 1.001 times the problem's"

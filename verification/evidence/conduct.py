@@ -1,0 +1,145 @@
+"""How a subject behaves when it is run twice, restarted or chained. Other sources rely on it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from integrators import SDE, BrownianPaths
+from integrators.internal import Array, coarsen
+from verification import subjects
+from verification.evidence.finding import Trial
+from verification.evidence.solution.survey import POINTS, power_of_two, shortened
+
+_PATHS = 16  # these tests compare runs path by path, so a few are enough
+_STEPS_PER_RELAXATION = 8  # so that a trial run is stable, and roughly right
+_MOST_STEPS = 8192  # as many as the finest ladder has
+_INSTANT = 2.0**-20  # of the time scale: too short for a state to move
+_NEAR = 0.02  # of a unit: a projection may move a state of the reference's this far
+_SAME = 1e-12  # of a component's size: two ways to the same step differ by rounding alone
+_CHAINED = (1, 2, 255)  # steps: early ones show a multistep method, and the last a long start-up
+_SHORT_RUN, _LONG_RUN = 16, 256  # steps: enough to show a draw, and for two levels to agree
+_TICKS = 64  # spacings of t0 in an instant, so that its steps are not rounded away
+_SINGLE = 1e-6  # of a unit: what single precision leaves between two ways to one state
+
+
+@dataclass(frozen=True)
+class Conduct:
+    is_random: bool = False  # it draws numbers of its own
+    restarts: bool = True  # it takes x0 and T from the problem that it is given
+    keeps_time: bool = True  # and t0 too
+    is_memoryless: bool = True  # a step depends on its arguments and its own draws alone
+    steps_alone: bool = True  # and can be called by itself
+
+
+def conduct(trial: Trial) -> Conduct:
+    return Conduct() if trial.subject.is_ours else trial.remembered(_observe)
+
+
+def restarts(trial: Trial) -> bool:
+    return trial.subject.takes_one_step or trial.remembered(_stays_put)
+
+
+def trial_run(trial: Trial, steps: int, paths: int = _PATHS) -> tuple[SDE, Array]:
+    """The problem from one initial value, and increments: `steps` or more, at a stable size."""
+    sde, survey = subjects.from_first_start(trial.sde), trial.survey
+    step = survey.stable_step / _STEPS_PER_RELAXATION
+    if restarts(trial):
+        sde = shortened(sde, min(survey.horizon, steps * step))
+    duration = sde.T - sde.t0
+    steps = min(max(steps, power_of_two(duration / step)), _MOST_STEPS)
+    seed = trial.seed_for("premises")
+    noise = BrownianPaths(steps=steps, paths=paths, m=sde.m, duration=duration, rng=seed)
+    return sde, noise.increments()
+
+
+def distances(trial: Trial, first: Array, second: Array) -> Array:
+    """For each path, the largest difference in units. NaN where a run is not finite."""
+    gaps = (np.abs(first - second) / trial.survey.units).max(axis=0)
+    return np.where(np.isfinite(gaps), gaps, np.nan)
+
+
+def _observe(trial: Trial) -> Conduct:
+    subject = trial.subject
+    sde, dW = trial_run(trial, _SHORT_RUN, paths=min(_PATHS, trial.paths or _PATHS))
+    first, *others = (subject.run(sde, dW).final for _ in range(3))
+    is_random = not all(np.array_equal(first, other, equal_nan=True) for other in others)
+    if not restarts(trial):
+        return Conduct(is_random, False, False, False, False)
+    h = (sde.T - sde.t0) / len(dW)
+    if subject.takes_one_step and _repeats_a_step(trial, sde, h, dW):
+        return Conduct(is_random)
+    memoryless = not subject.takes_one_step and _chains(trial)
+    return Conduct(is_random, True, _keeps_time(trial), memoryless, False)
+
+
+def _agree(trial: Trial, first: Array, second: Array) -> bool:
+    return not (np.abs(first - second) > _SAME * (np.abs(first) + trial.survey.sizes)).any()
+
+
+def _stays_put(trial: Trial) -> bool:
+    """Whether an instant without noise leaves it where it was started."""
+    sde, survey = trial.sde, trial.survey
+    instant = max(_INSTANT * survey.time_scale, _TICKS * np.spacing(abs(sde.t0)))
+    states = survey.states[POINTS // 2][:, survey.ordinary]
+    for x in survey.box.clip(states[:, np.isfinite(states).all(axis=0)][:, :3]).T:
+        try:
+            run = trial.subject.run(
+                sde.restarted(x, sde.t0, sde.t0 + instant), np.zeros((4, sde.m, 1))
+            )
+        except Exception:  # the ladder raises it again, unless only a restart troubles the solver
+            return False
+        if distances(trial, run.final, x[:, None])[0] > _NEAR:
+            return False
+    return True
+
+
+def _repeats_a_step(trial: Trial, sde: SDE, h: float, dW: Array) -> bool:
+    subject = trial.subject
+    x = subject.step(sde, sde.t0, sde.initial_states(dW.shape[2]), h, dW[0].copy())
+    x = np.where(np.isfinite(x), x, sde.x0[:, None])
+    rewind = subject.draws.mark()
+    first = subject.step(sde, sde.t0 + h, x.copy(), h, dW[1].copy()).copy()
+    rewind()
+    return _agree(trial, first, subject.step(sde, sde.t0 + h, x, h, dW[1].copy()))
+
+
+def _chains(trial: Trial) -> bool:
+    """Whether a solver's later steps are the same as runs of one step from there."""
+    subject, (sde, dW) = trial.subject, trial_run(trial, _CHAINED[-1] + 1, paths=1)
+    h = (sde.T - sde.t0) / len(dW)
+
+    def run(x: Array, first: int, last: int) -> Array:
+        window = sde.restarted(x, sde.t0 + first * h, sde.t0 + last * h)
+        return subject.run(window, dW[first:last]).final
+
+    for steps in _CHAINED:
+        try:
+            rewind = subject.draws.mark()
+            whole = run(sde.x0, 0, steps + 1)
+            rewind()
+            chained = run(run(sde.x0, 0, steps)[:, 0], steps, steps + 1)
+        except Exception:  # such as a method that needs several steps
+            return False
+        if not _agree(trial, whole, chained):
+            return False
+    return True
+
+
+def _keeps_time(trial: Trial) -> bool:
+    """Whether two half runs agree with a whole one, about as well as two levels agree.
+
+    A solver that counts time from zero is right on a problem that starts there, and must not be
+    probed from later times.
+    """
+    subject, (sde, dW) = trial.subject, trial_run(trial, _LONG_RUN, paths=4)
+    middle, half = (sde.t0 + sde.T) / 2, len(dW) // 2
+    rough = subject.run(sde, coarsen(dW, 4)).final
+    rewind = subject.draws.mark()
+    whole = subject.run(sde, dW).final
+    rewind()
+    midway = subject.run(sde.restarted(sde.x0, sde.t0, middle), dW[:half]).final
+    if not np.isfinite(midway[:, 0]).all():
+        return True
+    chained = subject.run(sde.restarted(midway[:, 0], middle, sde.T), dW[half:]).final
+    allowed = np.nan_to_num(distances(trial, whole, rough)).max() / 2 + _SINGLE
+    return not distances(trial, chained, whole)[0] > allowed

@@ -1,0 +1,1 @@
+"""Evidence from whole runs at several step counts."""

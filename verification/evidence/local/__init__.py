@@ -1,0 +1,1 @@
+"""Evidence from a few tiny steps, at step sizes that no ladder reaches."""

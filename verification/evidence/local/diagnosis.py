@@ -1,0 +1,69 @@
+"""Names the cause of the local defects that have been confirmed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from verification.evidence.causes import Gap, drift_cause, factor_words, noise_cause
+from verification.evidence.local.decay import FLAT, Defect
+from verification.evidence.local.windows import POWERS, Windows
+
+_NONLINEAR = 0.02  # the share of an odd error that a wrong diffusion may leave unexplained
+_AREAS_MATTER = 0.05  # their share of the second-order error
+_MISSING = 0.005
+
+
+def diagnose(windows: Windows, defects: Sequence[Defect]) -> str | None:
+    """Errors in the drift and the diffusion come first, since they disturb all later terms."""
+    leading = {d.part: d for d in defects if d.rate < POWERS[d.part] + FLAT}
+    gaps = {part: windows.gaps[part] for part in leading if part in windows.gaps}
+    clauses = []
+    if "odd" in gaps and _is_linear(windows, *gaps["odd"]):
+        clauses.append(noise_cause(windows.probes, gaps["odd"][0]))
+    if "mean" in gaps:
+        clauses.append(drift_cause(windows.probes, gaps["mean"][0]))
+    if "odd" in leading or "mean" in leading:
+        return join(clauses)
+    if "even" in leading:
+        return _second_order_cause(windows, leading["even"], gaps.get("even", (None,))[0])
+    return consistent_but(defects[0].rate)
+
+
+def join(clauses: Sequence[str]) -> str | None:
+    frozen = [clause for clause in clauses if clause.startswith("time is frozen")]
+    return " and ".join(frozen[-1:] if len(frozen) > 1 else clauses) or None
+
+
+def consistent_but(rate: float) -> str:
+    return f"it is consistent, but its terms in h^{round(4 * rate) / 4:g} are not the solution's"
+
+
+def _is_linear(windows: Windows, gap: Gap, level: int) -> bool:
+    """Whether the odd error is a multiple of the increments, as it is not if they are clipped."""
+    totals, rows = windows.increments.sum(axis=0), gap.rows
+    seen = (4 * 2 * windows.odd[level + 1] - windows.odd[level]) / (3 * np.sqrt(windows.h[level]))
+    left = seen - np.einsum("djp,jn->dpn", gap.values, totals)
+    rounding = windows.rounding["odd"][level + 1, ..., None] / np.sqrt(windows.h[level + 1])
+    left = np.maximum(np.abs(left) - rounding, 0)
+    sizes = [np.linalg.norm(np.nan_to_num(v[rows]), axis=(1, 2)) for v in (left, seen)]
+    return bool((sizes[0] <= (_NONLINEAR + 4 * gap.doubt[rows]) * sizes[1]).all())
+
+
+def _second_order_cause(windows: Windows, defect: Defect, gap: Gap | None) -> str:
+    levy, scatter = windows.levy_error[defect.level], windows.parts["even"][defect.level]
+    matters = (levy > _AREAS_MATTER * scatter) & (levy > windows.floors["even"][defect.level])
+    if matters[:, defect.probes].any():
+        return "the noise is not commutative, so no scheme exceeds order ½ without Lévy areas"
+    words = "the second-order noise term{} is missing or wrong: order ½"
+    if gap is None:
+        return words.format("")
+    xi = windows.increments
+    products = np.einsum("kin,kjn->ijn", xi, xi) - len(xi) * np.eye(xi.shape[1])[..., None]
+    term = np.einsum("idjp,ijn->dnp", windows.probes.second_order, products) / 2
+    place = ""
+    if len(gap.rows) == 1 < windows.probes.sde.d:
+        place, term, gap = f" of x[{gap.rows[0]}]", term[gap.rows], gap.only(gap.rows[0])
+    if (factor := gap.factor(term)) is None:
+        return words.format(place)
+    size = f"{factor_words(factor)} times what it should be"
+    return f"{words.format(place)} (here, {'missing' if abs(factor + 1) < _MISSING else size})"

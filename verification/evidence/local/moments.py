@@ -1,0 +1,121 @@
+"""The moments of a scheme's move over tiny steps, less those of the solution's."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from integrators.internal import Array
+from verification.evidence.causes import Gap, covariance_cause, drift_cause
+from verification.evidence.local.diagnosis import join
+from verification.evidence.local.probes import Probes
+from verification.evidence.local.rules import Rule, hermite_rule, quintic_rule
+from verification.evidence.solution.short_time import weak_steps
+
+_MIXED = 3  # random directions, in which the higher moments show how components move together
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Tables have one row for each mean, each product of two components, and each higher power.
+
+    With `steps` = (a, b), a moment is what it gains from step a to step b.
+    """
+
+    probes: Probes
+    degree: int
+    steps: tuple[int, int] = (0, 1)
+
+    @cached_property
+    def _directions(self) -> Array:
+        d = self.probes.sde.d
+        mixed = np.random.default_rng(0).standard_normal((_MIXED * (d > 1), d)) / np.sqrt(d)
+        return np.vstack([np.eye(d), mixed]) / self.probes.trial.survey.units.T
+
+    @cached_property
+    def degrees(self) -> Array:
+        d = self.probes.sde.d
+        counts = [d, d * (d + 1) // 2] + [len(self._directions)] * (self.degree - 2)
+        return np.repeat(np.arange(1, self.degree + 1), counts)
+
+    @property
+    def count(self) -> int:
+        return self.steps[1] - self.steps[0]
+
+    @property
+    def dimensions(self) -> int:
+        return self.steps[1] * self.probes.sde.m
+
+    def _of(self, moves: Array, weights: Array, directions: Array | None = None) -> Array:
+        """From moves `(d, probes, nodes)`."""
+        by_probe = moves.swapaxes(0, 1)
+        products = (by_probe * weights) @ by_probe.swapaxes(1, 2)
+        rows = [moves @ weights, products[:, *np.triu_indices(len(moves))].T]
+        along = np.tensordot(self._directions if directions is None else directions, moves, 1)
+        power = along * along
+        for _ in range(3, self.degree + 1):
+            power *= along
+            rows.append(power @ weights)
+        return np.vstack(rows)
+
+    def of_scheme(self, h: float, rule: Rule) -> Array:
+        (nodes, weights), probes = rule, self.probes
+        dW = np.sqrt(h) * nodes.reshape(self.steps[1], probes.sde.m, -1)
+        rewind, table = probes.trial.subject.draws.mark(), np.zeros(1)
+        for sign, steps in zip((-1, 1), self.steps, strict=True):
+            if steps:
+                rewind()
+                moves = probes.run(h, dW[:steps]) - probes.x[..., None]
+                table = table + sign * self._of(moves, weights)
+        return table
+
+    @cached_property
+    def leading(self) -> Array:
+        """The solution's moments per unit of time: f, g·gᵀ, and nothing of higher degree."""
+        f, g = self.probes.drift, self.probes.diffusion
+        covariance = np.einsum("imp,jmp->ijp", g, g)[np.triu_indices(len(f))]
+        return np.vstack([f, covariance, np.zeros(((self.degrees > 2).sum(), f.shape[1]))])
+
+    def of_solution(self, h: float) -> Array:
+        """To O(h²) up to degree 3, which is all that order 1 asks; to O(h³) otherwise."""
+        if self.degree <= 3:
+            return self.count * h * self.leading
+        probes, (nodes, weights) = self.probes, quintic_rule(hermite_rule(4), self.probes.sde.m)
+        t, x = np.repeat(probes.start_times(h), len(weights)), np.repeat(probes.x, len(weights), 1)
+        outcomes = weak_steps(probes.sde, t, x, h, np.sqrt(h) * np.tile(nodes, len(probes)))
+        moves = [(y - x).reshape(*probes.x.shape, -1) for y in outcomes]
+        return np.mean([self._of(move, weights) for move in moves], axis=0)
+
+    def errors(self, sizes: Array, rule: Rule) -> Array:
+        return np.array([self.of_scheme(h, rule) - self.of_solution(h) for h in map(float, sizes)])
+
+    def size(self, move: Array) -> Array:
+        """The moments of a move of this size, `(d, probes)`."""
+        return self._of(move[..., None], np.ones(1), np.abs(self._directions))
+
+    def move(self, h: float) -> Array:
+        time = self.steps[1] * h
+        return np.sqrt(time) * self.probes.spread + time * self.probes.speed
+
+    def effect(self, h: float, slack: Array) -> Array:
+        """How far the moments of a usual move change if it is off by `slack`."""
+        move = self.move(h)
+        return self.size(move + slack) - self.size(move)
+
+    def rounding(self, h: float) -> Array:
+        return self.effect(h, max(1, self.steps[1] / 4) * self.probes.rounding(self.steps[1] * h))
+
+    def tolerance(self, h: float) -> Array:
+        tolerated, time = self.probes.tolerances, self.count * h
+        table = self.effect(h, np.sqrt(time) * tolerated["odd"] + time * tolerated["mean"])
+        table[self.degrees == 1] = time * tolerated["mean"]
+        return table
+
+    def cause(self, gap: Gap) -> str | None:
+        """From the rows of `leading` that the scheme has wrong."""
+        clauses = []
+        for degree, explain in ((2, covariance_cause), (1, drift_cause)):
+            rows = self.degrees == degree
+            if (part := Gap(gap.values[rows], gap.doubt[rows])).rows:
+                clauses.append(explain(self.probes, part))
+        return join(clauses)

@@ -1,0 +1,217 @@
+"""The one-step condition for weak order q: the step's moments are right to O(h^(q+1)).
+
+They are found by quadrature, so a scheme need only have the right law, not the right path.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from integrators.internal import Array
+from verification.evidence.causes import sentence
+from verification.evidence.conduct import conduct
+from verification.evidence.finding import LocalFinding, Regime, Stance, Trend, Trial
+from verification.evidence.local import access, confirm
+from verification.evidence.local.decay import (
+    FLAT,
+    SHORTFALL,
+    Defect,
+    find_defect,
+    find_gap,
+    jitter,
+    limiting_rate,
+)
+from verification.evidence.local.moments import Moments
+from verification.evidence.local.probes import COARSEST_PRECISION, DOUBLE, Probes
+from verification.evidence.local.rules import Rule, cell_rule, cubic_rule, quintic_rule
+from verification.evidence.local.sampled import first_order_by_sampling, second_order_by_sampling
+from verification.evidence.local.weak_findings import breach, holds
+
+HIGHEST_ORDER = 2.0
+_PROBES = 24  # each has up to thousands of nodes
+_MOST_COMPONENTS, _MOST_NOISES = 48, 64  # there is a row for each pair of components
+_MOST_NOISES_AT_ORDER_TWO = 8  # and some thousand nodes for each pair of noises
+_LEVELS = 13  # below them, a moment is lost in rounding
+_CELLS, _FEWER_CELLS = (12, 60), (6, 8)  # of a rule, and of a second one that checks it
+_DOUBT = 5  # times the difference of those two rules
+_WINDOW, _LATE_WINDOW = (4, 8), (32, 64)  # steps, for a scheme with memory
+_PHASES = 12  # consecutive steps, over which a pattern of period 2, 3, 4 or 6 cancels
+_CANCELLED = 0.2  # of an error
+_ERRATIC = 1e-7  # relative; differences in a scheme leave errors that follow no power of h
+_DEGREES = 3, 5  # of the moments that orders 1 and 2 need
+_JUMPY = 0.01  # the share of a derivative's error that is rounding, and so follows no power
+
+
+@dataclass(frozen=True)
+class _Table:
+    """`errors` and the two floors are `(levels, rows, probes)`."""
+
+    moments: Moments
+    rule: Rule
+    h: Array
+    errors: Array
+    rounding: Array
+    tolerance: Array
+
+    @property
+    def floor(self) -> Array:
+        return self.rounding + self.tolerance
+
+    def defect(self, order: float) -> Defect | None:
+        """In the lowest moment that has one; its `part` is that degree."""
+        for degree in range(1, int(np.ceil(2 * order + 1)) + 1):
+            rows = self.moments.degrees == degree
+            errors, floor = np.abs(self.errors[:, rows]), self.floor[:, rows]
+            if found := find_defect(str(degree), errors, floor, order + 1):
+                return found
+        return None
+
+    @property
+    def rate(self) -> float:
+        rows = self.moments.degrees <= 2
+        return limiting_rate(np.abs(self.errors[:, rows]), self.floor[:, rows])
+
+
+def examine_weakly(trial: Trial, order: float) -> LocalFinding:
+    sde, behaviour = trial.sde, conduct(trial)
+    if sde.m > _MOST_NOISES or sde.d > _MOST_COMPONENTS:
+        return access.caveat("the system is too large for the local test")
+
+    def test(probes: Probes) -> LocalFinding:
+        steps = (0, 1) if behaviour.is_memoryless else _WINDOW
+        first = first_order_by_sampling if behaviour.is_random else _first_order
+        found = first(Moments(probes, _DEGREES[0], steps), min(order, 1.0))
+        if order <= 1 or found.stance not in (Stance.SUPPORTS, Stance.ALLOWS):
+            return found
+        if not behaviour.is_memoryless:
+            return LocalFinding(clause="one step of a scheme with memory shows only order 1")
+        if sde.m > _MOST_NOISES_AT_ORDER_TWO:
+            return LocalFinding(clause="with so many noises, the local test stops at order 1")
+        second = second_order_by_sampling if behaviour.is_random else _second_order
+        found = second(
+            Moments(probes[: _PROBES // (1 if sde.m <= 2 else 3)], _DEGREES[1]), min(order, 2.0)
+        )
+        if order > HIGHEST_ORDER and found.stance is not Stance.REFUTES:
+            return LocalFinding(clause=f"the local test stops at order {HIGHEST_ORDER:g}")
+        return found
+
+    return access.with_probes(trial, _PROBES, test)
+
+
+def _measure(moments: Moments, rules: list[Rule]) -> _Table:
+    h = moments.probes.tiny_steps[:_LEVELS]
+    errors, again = (moments.errors(h, rule) for rule in rules)
+    rounding = np.array([moments.rounding(step) for step in h]) + _DOUBT * np.abs(errors - again)
+    most = np.array([moments.effect(s, COARSEST_PRECISION * moments.probes.size) for s in h[-1:]])
+    rounding = np.maximum(rounding, jitter(np.abs(errors), most))
+    return _Table(moments, rules[0], h, errors, rounding, np.array(list(map(moments.tolerance, h))))
+
+
+def _first_order(moments: Moments, order: float) -> LocalFinding:
+    def measure() -> _Table:
+        cells = _CELLS if moments.dimensions <= 4 else _FEWER_CELLS
+        return _measure(moments, [cubic_rule(cell_rule(n), moments.dimensions) for n in cells])
+
+    probes, table = moments.probes, moments.probes.trial.once("first order", measure)
+    time = moments.count * table.h[:, None, None]
+    defect = table.defect(order)
+    lost = ~np.isfinite(table.errors[2:]).all(axis=1)
+    if lost.all(axis=0).sum() >= 2 or (defect and defect.rate < FLAT):
+        return _judge_gross(probes, np.asarray(lost.all(axis=0)))
+    rates = table.errors / time
+    found = find_gap(rates, table.rounding / time, (table.tolerance / time)[-1])
+    if found is None and defect is None:
+        return replace(holds(probes, order, _regime(table)), orders=(np.nan, table.rate))
+
+    cause = None
+    if found:
+        gap, level = found
+        means = moments.degrees == 1
+        drift = replace(gap, values=gap.values[means], doubt=gap.doubt[means])
+        if drift.rows and (step := confirm.closing_step(probes, drift)):
+            return access.out_of_range(step)
+        shares = np.nan_to_num(np.abs(gap.values) / (table.floor[level] + 1e-300)).max(axis=0)
+        degree = moments.degrees[gap.rows[0]]
+        defect, cause = Defect(str(degree), 1.0, np.argsort(-shares)[:3], level), moments.cause(gap)
+    assert defect is not None
+    if not _lasts(table, defect):
+        return LocalFinding(clause="the errors in its moments cancel from step to step")
+    return breach(int(defect.part), defect.rate, order, cause)
+
+
+def _second_order(moments: Moments, order: float) -> LocalFinding:
+    def measure() -> _Table:
+        m = moments.dimensions
+        rules = [quintic_rule(cell_rule(n), m) for n in (_CELLS if m == 1 else _FEWER_CELLS)]
+        table, probes = _measure(moments, rules), moments.probes
+        # What order 1 tolerated is a multiple of h, and would hide the term in h². Take it out.
+        erratic = _ERRATIC * (probes.speed + probes.bend) + _JUMPY * probes.bend_doubt
+        if probes.sde.gauge.precision > DOUBLE:
+            erratic = probes.tolerances["mean"]
+        return replace(
+            table,
+            h=table.h[:-1],
+            errors=(table.errors[:-1] - 4 * table.errors[1:]) * 4 / 3,
+            rounding=table.rounding[:-1] + 4 * table.rounding[1:],
+            tolerance=np.array([moments.effect(h, h * erratic) for h in table.h[:-1]]),
+        )
+
+    table = moments.probes.trial.once("second order", measure)
+    defect = table.defect(order)
+    if defect is None and order > 1 + SHORTFALL:  # in single precision, too few levels may show it
+        squares = table.h[:, None, None] ** 2
+        limit = find_gap(table.errors / squares, table.floor / squares, 0 * table.floor[0])
+        if limit is not None:
+            witnesses = np.argsort(-np.abs(limit[0].values[limit[0].rows[0]]))[:3]
+            defect = Defect(str(moments.degrees[limit[0].rows[0]]), 2.0, witnesses, limit[1])
+    if defect is None:
+        regime = Regime(precision=float(moments.probes.precision.max()))
+        return replace(holds(moments.probes, order, regime), orders=(np.nan, table.rate))
+    if not _lasts(table, defect):
+        return LocalFinding(clause="the errors in its moments cancel from step to step")
+    return breach(int(defect.part), defect.rate, order)
+
+
+def _lasts(table: _Table, defect: Defect) -> bool:
+    """Whether the error outlives a start-up, or a pattern such as an alternating splitting."""
+    moments, level = table.moments, max(defect.level - 1, 0)
+    probes, h = moments.probes[defect.probes[:3]], table.h[level : level + 1]
+    rows = np.flatnonzero(moments.degrees == int(defect.part))
+    shares = np.abs(table.errors[level]) / (table.floor[level] + 1e-300)
+    worst = rows[np.nan_to_num(shares[rows][:, defect.probes[:3]]).argmax(axis=0)]
+
+    def error(variant: Moments, rule: Rule) -> Array:
+        return variant.errors(h, rule)[0, worst, np.arange(len(probes))] / variant.count
+
+    early = error(replace(moments, probes=probes), table.rule)
+    if moments.steps == _WINDOW:
+        late = Moments(probes, moments.degree, _LATE_WINDOW)
+        kept = error(late, cubic_rule(cell_rule(_FEWER_CELLS[0]), late.dimensions))
+    else:
+        phases = (replace(probes, t=probes.t + k * h[0]) for k in range(_PHASES))
+        kept = np.mean([error(replace(moments, probes=one), table.rule) for one in phases], axis=0)
+    return not np.median(np.abs(kept / early)) < _CANCELLED
+
+
+def _regime(table: _Table) -> Regime:
+    """A drift that is mostly wrong at the coarser tiny steps is not in range there."""
+    probes, d = table.moments.probes, table.moments.probes.sde.d
+    time = table.moments.count * table.h[:, None, None]
+    size = time * (probes.speed + probes.bend) / 2 + table.floor[:, :d]
+    off = np.median((np.abs(table.errors[:, :d]) > size).all(axis=1, where=probes.speed > 0), 1)
+    coarse = int((off < 0.5).argmax()) if probes.speed.any() else 0
+    step = float(table.h[coarse]) if coarse else np.inf
+    return Regime(step, step, float(probes.precision.max()))
+
+
+def _judge_gross(probes: Probes, lost: Array) -> LocalFinding:
+    """For moments that do not shrink with the step at all."""
+    if lost.sum() >= 2:
+        return access.not_finite(probes, int(lost.argmax()))
+    clause = "the error of one step does not shrink with the step"
+    return LocalFinding(
+        stance=Stance.DOUBTS,
+        clause=clause,
+        reason=f"{sentence(clause)} The ladder confirms it: the bias does not fall.",
+        confirmed_by=(Trend.STALLS,),
+    )

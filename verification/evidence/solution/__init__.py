@@ -1,0 +1,1 @@
+"""What is known of the true solution, whatever is under test. Every source may use it."""
