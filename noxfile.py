@@ -34,10 +34,11 @@ def tests(session: nox.Session) -> None:
 
 @nox.session
 def lint(session: nox.Session) -> None:
-    """Ruff's checks and formatting, on all code."""
-    session.install("ruff~=0.17.0")
+    """Ruff's checks and formatting, on all code, and the direction of imports."""
+    session.install("ruff~=0.17.0", "import-linter~=2.18")
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
+    session.run("lint-imports", "--no-cache")
 
 
 @nox.session
@@ -73,7 +74,7 @@ def package(session: nox.Session) -> None:
 
 @nox.session
 def calibrate(session: nox.Session) -> None:
-    """Error rates of the verdicts over many seeds."""
+    """Error rates of the verdicts, on generated cases and on the catalogue."""
     session.install("-e", ".")
     session.run("python", "-m", "benchmarks.calibrate", *session.posargs)
 

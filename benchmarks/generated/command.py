@@ -12,7 +12,7 @@ from benchmarks.generated.summary import complaint, summarise
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("generated cases").add_argument
     add("--check", nargs="+", choices=list(COUNTS), default=list(COUNTS))
-    add("--families", choices=list(GROUPS), default="open")
+    add("--families", choices=list(GROUPS), default="all")
     add("--match", default="", help="only cases whose id contains this")
     add("--right-pairs", type=int, help="for each check; by default 1000, 300, 8 and 60")
     add("--wrong-pairs", type=int, help="for each check; by default 500, 200, 24 and 40")

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import pytest
 
-from sdeverify import Result
 from sdeverify.cli import main
 from verification import userfile
 from verification.userfile.notebook import without_magics
@@ -262,22 +261,11 @@ def test_a_module_beside_the_file_with_one_of_our_names_is_named(tmp_path, capsy
     assert f"{tmp_path / 'code' / 'integrators.py'} hides" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    ("found", "shown"),
-    [
-        (1.0, "1"),
-        (None, "none"),
-        ({"additive": 1.0, "scalar": 0.5, "diagonal": 0.5}, "1 (additive); 0.5 (scalar, diagonal)"),
-    ],
-)
-def test_an_unmarked_scheme_is_tested_at_one_half_and_told_its_order(
-    found, shown, monkeypatch, capsys
-):
-    to_dict = Result.to_dict
-    monkeypatch.setattr(Result, "to_dict", lambda self: to_dict(self) | {"supported_order": found})
-    record = check({"mine.py": MODEL + EULER})[2]["checks"][0]
-    assert record["expected_order"] == 0.5
-    assert f"The order found is {shown}." in record["notes"][0]
+def test_an_unmarked_scheme_is_tested_at_one_half_and_told_its_order(capsys):
+    model = "from sdeverify import SDE\nou = SDE(lambda t, x: -x, lambda t, x: 1.0, 1.0, 1.0)\n"
+    record = check({"mine.py": model + EULER})[2]["checks"][0]
+    assert (record["expected_order"], record["verdict"]) == (0.5, "pass")
+    assert "The order found is 1." in record["notes"][0]  # Euler's, on additive noise
     assert record["notes"][0] in capsys.readouterr().out
     main(["report", "reports/results.json", "--markdown"])
     assert record["notes"][0] in Path("reports/README.md").read_text("utf-8")

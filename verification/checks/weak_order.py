@@ -15,8 +15,8 @@ from verification.checks.inquiry import Inquiry, Method
 from verification.checks.order_result import OrderResult, weak_result
 from verification.checks.weighing import refutes
 from verification.context import recorded, resolve_seed
-from verification.evidence import premises
 from verification.evidence.closed_form import require_true_closed_form
+from verification.evidence.conduct import is_pathwise
 from verification.evidence.finding import Finding, LocalFinding, Stance, Trial
 from verification.evidence.ladder.biases import read_biases, weak_ladders
 from verification.evidence.ladder.study import read_ladder
@@ -78,7 +78,7 @@ def _other_sources(trial: Trial, order: float, local: LocalFinding) -> list[Find
     found = [rough := examine_regularity(trial, order, weak=True)]
     is_smooth = rough.stance is Stance.SILENT or rough.is_remote
     unproven = local.stance in (Stance.ALLOWS, Stance.SILENT, Stance.DOUBTS)
-    if is_smooth and unproven and trial.remembered(premises.is_pathwise):
+    if is_smooth and unproven and trial.remembered(is_pathwise):
         # A limit that is wrong in no term that can be named may still have the right law.
         limit = examine_limit(trial, 0.5)
         found += [limit] * (limit.stance is Stance.REFUTES)

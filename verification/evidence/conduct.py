@@ -20,6 +20,11 @@ _CHAINED = (1, 2, 255)  # steps: early ones show a multistep method, and the las
 _SHORT_RUN, _LONG_RUN = 16, 256  # steps: enough to show a draw, and for two levels to agree
 _TICKS = 64  # spacings of t0 in an instant, so that its steps are not rounded away
 _SINGLE = 1e-6  # of a unit: what single precision leaves between two ways to one state
+_COUPLED_RUN = 64  # steps, over which a scheme's lesser draws average out
+_UNCOUPLED = 0.2  # a repeat that moves this share of what other increments do is not coupled
+_ASTRAY = 1e6  # units from the start; in a run that has blown up, rounding swallows the noise
+_PATHWISE = 0.05  # of a unit: a scheme that only has the right law ends much further off
+_FEW, _STILL = 32, 1e-3  # paths for a median; the share of a unit that stands in for no spread
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,44 @@ def distances(trial: Trial, first: Array, second: Array) -> Array:
     """For each path, the largest difference in units. NaN where a run is not finite."""
     gaps = (np.abs(first - second) / trial.survey.units).max(axis=0)
     return np.where(np.isfinite(gaps), gaps, np.nan)
+
+
+def uncoupling(trial: Trial) -> str | None:
+    """The symptom, if the result depends on something else about as much as on the increments."""
+    if trial.subject.is_ours or not np.ptp(trial.survey.states[-1], axis=1).any():
+        return None
+    sde, dW = trial_run(trial, _COUPLED_RUN)
+    first, again, other = (
+        trial.subject.run(sde, noise).final for noise in (dW, dW, np.roll(dW, 1, axis=2))
+    )
+    gaps = np.array([distances(trial, first, again), distances(trial, first, other)])
+    finite = np.isfinite(gaps).all(axis=0) & (distances(trial, first, sde.x0[:, None]) < _ASTRAY)
+    if finite.mean() < 0.5 or not sde.diffusion(sde.t0, sde.initial_states(1)).any():
+        return None  # a run that overflows proves nothing, nor does noise that starts later
+    repeated, changed = np.median(gaps[:, finite], axis=1)
+    if repeated < _UNCOUPLED * changed:
+        return None
+    if not np.ptp(first, axis=1).any():
+        finding = "every path ends at the same value"
+        finding += ", a whole number (is the state an integer array?)" * (not (first % 1).any())
+    elif repeated:
+        finding = "two runs on the same increments differ, as if it drew noise of its own"
+    elif not gaps[1, finite].any():
+        finding = "other increments give the same result"
+    else:
+        return None
+    return finding
+
+
+def is_pathwise(trial: Trial) -> bool:
+    """Whether it follows the solution's paths, as a scheme with only the right law does not."""
+    survey = trial.survey
+    if survey.duration < trial.sde.T - trial.sde.t0:
+        return False
+    few = slice(_FEW)
+    final = trial.subject.run(survey.sde.for_paths(few), survey.noise[few]).final
+    spread = np.nanstd(survey.states[-1], axis=1, keepdims=True) + _STILL * survey.units
+    return bool(np.median((np.abs(final - survey.states[-1, :, few]) / spread).max(0)) < _PATHWISE)
 
 
 def _observe(trial: Trial) -> Conduct:

@@ -4,7 +4,7 @@ import numpy as np
 
 from integrators.internal import Array, coarsen, model_notes
 from verification.evidence.causes import sentence
-from verification.evidence.conduct import conduct, distances, trial_run
+from verification.evidence.conduct import conduct, distances, trial_run, uncoupling
 from verification.evidence.finding import Finding, Stance, Trend, Trial
 from verification.statistics.estimates import FALSE_ALARM, chance_margin
 
@@ -12,11 +12,7 @@ _STEPS = 64  # a fault in the premises shows at any stable step
 _REPEATS = 12  # pairs of runs for Student's test
 _OF_OWN_ERROR = 3e-3  # a solver may iterate until its whole batch has converged, far under that
 _OF_SIZE = 1e-6  # and single precision may round differently in another batch
-_UNCOUPLED = 0.2  # a repeat that moves this share of what other increments do is not coupled
-_ASTRAY = 1e6  # units from the start; in a run that has blown up, rounding swallows the noise
-_PATHWISE = 0.05  # of a unit: a scheme that only has the right law ends much further off
 _OTHERWISE = -1.5  # times the other paths' increments, which changes their mean and their size
-_FEW, _STILL = 32, 1e-3  # paths for a median; the share of a unit that stands in for no spread
 
 
 def model(trial: Trial) -> Finding:
@@ -77,28 +73,7 @@ def independence(trial: Trial) -> Finding:
 
 
 def coupling(trial: Trial) -> Finding:
-    """Whether the result depends on something else about as much as on the increments."""
-    if trial.subject.is_ours or not np.ptp(trial.survey.states[-1], axis=1).any():
-        return Finding()
-    sde, dW = trial_run(trial, _STEPS)
-    first, again, other = (
-        trial.subject.run(sde, noise).final for noise in (dW, dW, np.roll(dW, 1, axis=2))
-    )
-    gaps = np.array([distances(trial, first, again), distances(trial, first, other)])
-    finite = np.isfinite(gaps).all(axis=0) & (distances(trial, first, sde.x0[:, None]) < _ASTRAY)
-    if finite.mean() < 0.5 or not sde.diffusion(sde.t0, sde.initial_states(1)).any():
-        return Finding()  # a run that overflows proves nothing, nor does noise that starts later
-    repeated, changed = np.median(gaps[:, finite], axis=1)
-    if repeated < _UNCOUPLED * changed:
-        return Finding()
-    if not np.ptp(first, axis=1).any():
-        finding = "every path ends at the same value"
-        finding += ", a whole number (is the state an integer array?)" * (not (first % 1).any())
-    elif repeated:
-        finding = "two runs on the same increments differ, as if it drew noise of its own"
-    elif not gaps[1, finite].any():
-        finding = "other increments give the same result"
-    else:
+    if not (finding := trial.remembered(uncoupling)):
         return Finding()
     cause = "it does not use the increments it is given"
     return Finding(
@@ -108,14 +83,3 @@ def coupling(trial: Trial) -> Finding:
         "scheme with noise of its own, use weak_order or final_law.",
         confirmed_by=(Trend.STALLS, Trend.UNCLEAR),
     )
-
-
-def is_pathwise(trial: Trial) -> bool:
-    """Whether it follows the solution's paths, as a scheme with only the right law does not."""
-    survey = trial.survey
-    if survey.duration < trial.sde.T - trial.sde.t0:
-        return False
-    few = slice(_FEW)
-    final = trial.subject.run(survey.sde.for_paths(few), survey.noise[few]).final
-    spread = np.nanstd(survey.states[-1], axis=1, keepdims=True) + _STILL * survey.units
-    return bool(np.median((np.abs(final - survey.states[-1, :, few]) / spread).max(0)) < _PATHWISE)

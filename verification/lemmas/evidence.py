@@ -48,8 +48,8 @@ class Scaling:
 
     h: Array
     exponent: float
-    floor: Array | float
-    false_alarm: float
+    floor: Array | float = 0.0
+    false_alarm: float = FALSE_ALARM
 
     def judge(self, label: str, sizes: Array, p: float) -> Part:
         """Whether it holds for ‖sizes‖ₚ."""
@@ -71,12 +71,6 @@ class Scaling:
             slope_guide(h, norms.values, exponent),
         ]
         return Part(label, verdict, finding, series)
-
-
-def scales_like(
-    h: Array, exponent: float, floor: Array | float = 0.0, false_alarm: float = FALSE_ALARM
-) -> Scaling:
-    return Scaling(h, exponent, floor, false_alarm)
 
 
 def stays_under(

@@ -13,11 +13,11 @@ from verification.context import derive_seed, recorded, resolve_seed
 from verification.lemmas.evidence import (
     Part,
     Powers,
+    Scaling,
     conclude,
     matches_exact,
     read_powers,
     require_paper_form,
-    scales_like,
     stays_under,
 )
 from verification.results import Plot, Result, Series, Verdict
@@ -81,7 +81,7 @@ def lemma_1(
     z = np.random.default_rng(seed).standard_normal((sde.m, paths))
     taus = _time_scale(sde) * _SHORT_TIMES
     level = false_alarm / (4 * len(powers))
-    scaling, parts = scales_like(taus, exponent, _ROUNDING * np.abs(v).max(), level), []
+    scaling, parts = Scaling(taus, exponent, _ROUNDING * np.abs(v).max(), level), []
     inverse_drift = (sde.B @ sde.B).sum(axis=0) - sde.A
     for label, move, A, B in (
         ("Φv − v", flow, sde.A, sde.B),

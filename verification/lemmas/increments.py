@@ -14,10 +14,10 @@ from verification.evidence.solution.reference import trusted_scheme
 from verification.evidence.solution.short_time import strong_step
 from verification.lemmas.evidence import (
     Powers,
+    Scaling,
     conclude,
     read_powers,
     require_paper_form,
-    scales_like,
 )
 from verification.results import Plot, Result
 from verification.subjects import starts
@@ -120,7 +120,7 @@ def _lemma(
         steps = _steps_within(sde, whole_number("paths", paths, _FEWEST_PATHS), seed)
         taus = np.array([step.tau for step in steps])
         floor = _QUOTIENT_ERROR * np.sqrt(taus) * np.abs([steps[0].F(steps[0].Y), steps[0].Y]).max()
-        scaling, parts = scales_like(taus, exponent, floor), []
+        scaling, parts = Scaling(taus, exponent, floor), []
         for label, term in terms.items():
             sizes = np.array([sde.norm(term(step)) for step in steps])
             parts += [scaling.judge(label, sizes, power) for power in powers]
@@ -198,7 +198,7 @@ def lemma_7(
             residual -= sde.milstein_term(sde.t0, Y[k], spacing, increment)
             W = W + increment
         sizes.append(sde.norm(residual))
-    scaling = scales_like(h / _SUM_TERMS, 1.0, _SUM_ROUNDING * np.abs(sde.x0).max())
+    scaling = Scaling(h / _SUM_TERMS, 1.0, _SUM_ROUNDING * np.abs(sde.x0).max())
     parts = [scaling.judge("residual", np.array(sizes), q) for q in powers]
     where = "the current time t, as printed" if as_printed else "the last grid time t̂"
     statement = f"The interpolant solves dȲ = (AȲ + ΦF̃) dt + ΣBᵢȲ dWᵢ, with F̃ taken at {where}."

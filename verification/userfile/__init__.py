@@ -89,7 +89,7 @@ def _record(job: _Job, script: Script, seed: int, executor: Executor | None) -> 
     except (Exception, SystemExit) as error:
         return error_record(job.label, section, script.describe(error, job.scheme))
     if not claim_of(job.scheme):
-        found = _order_found(record["supported_order"]) if "supported_order" in record else ""
+        found = _order_found(record["supported_order"])
         note = f"No order was claimed, so order ½ was tested. {found}State one with @claims(order)."
         record |= {"unclaimed": note, "notes": [note, *record["notes"]]}
     return record | {"id": job.label, "section": section}

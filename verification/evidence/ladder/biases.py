@@ -9,8 +9,7 @@ import numpy as np
 from integrators import SDE
 from integrators.internal import Array
 from verification.context import scaled_paths
-from verification.evidence import premises
-from verification.evidence.conduct import conduct
+from verification.evidence.conduct import conduct, uncoupling
 from verification.evidence.finding import ANY_ORDER, LadderFinding, Regime, Stance, Trial
 from verification.evidence.ladder.aim import LOOKS, Aim, first_horizon, shorter_horizon
 from verification.evidence.ladder.levels import NONFINITE
@@ -135,7 +134,7 @@ class Biases:
 
 def weak_ladders(trial: Trial, aim: Aim, observe: Callable[[Array], Array]) -> Iterator[Biases]:
     """One ladder, and further ones for as long as the caller finds them inconclusive."""
-    uncoupled = conduct(trial).is_random and bool(trial.remembered(premises.coupling).cause)
+    uncoupled = conduct(trial).is_random and bool(trial.remembered(uncoupling))
 
     def climb(sde: SDE, finer: int, seed: int) -> Biases:
         relaxations = (sde.T - sde.t0) / trial.survey.stable_step
