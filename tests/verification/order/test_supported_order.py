@@ -3,7 +3,7 @@ import pytest
 
 from benchmarks import sample_schemes as s
 from benchmarks.catalogue import ADDITIVE, PROBLEMS
-from sdeverify import audit, from_solver, strong_order, weak_order
+from sdeverify import SDE, audit, from_solver, strong_order, weak_order
 
 GBM = PROBLEMS["gbm"]
 
@@ -54,3 +54,8 @@ def test_an_audit_finds_an_order_for_each_class_that_it_would_then_pass():
     wrong = audit(s.milstein_with(noise=1.001), problems=chosen[:1], paths=512, rng=0)
     assert wrong.supported_order == {"additive": None}
     assert wrong.diagnosis == "the diffusion is 1.001 times the problem's"
+
+
+def test_small_noise_does_not_lend_a_two_step_method_the_order_of_its_drift():
+    quiet = SDE(lambda t, x: -np.sin(x), lambda t, x: 0.03 * x, 2, 2)
+    assert weak_order(quiet, s.with_history(drift_lag=-0.5), None, rng=0).supported_order == 1

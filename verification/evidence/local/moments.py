@@ -10,7 +10,7 @@ from verification.evidence.causes import Gap, covariance_cause, drift_cause
 from verification.evidence.local.diagnosis import join
 from verification.evidence.local.probes import Probes
 from verification.evidence.local.rules import Rule, hermite_rule, quintic_rule
-from verification.evidence.solution.short_time import weak_steps
+from verification.evidence.solution.short_time import weak_step
 
 _MIXED = 3  # random directions, in which the higher moments show how components move together
 
@@ -80,11 +80,19 @@ class Moments:
         """To O(h²) up to degree 3, which is all that order 1 asks; to O(h³) otherwise."""
         if self.degree <= 3:
             return self.count * h * self.leading
-        probes, (nodes, weights) = self.probes, quintic_rule(hermite_rule(4), self.probes.sde.m)
-        t, x = np.repeat(probes.start_times(h), len(weights)), np.repeat(probes.x, len(weights), 1)
-        outcomes = weak_steps(probes.sde, t, x, h, np.sqrt(h) * np.tile(nodes, len(probes)))
-        moves = [(y - x).reshape(*probes.x.shape, -1) for y in outcomes]
-        return np.mean([self._of(move, weights) for move in moves], axis=0)
+        probes, (nodes, weights) = self.probes, quintic_rule(hermite_rule(3), self.dimensions)
+        t = np.repeat(probes.start_times(self.steps[1] * h), len(weights))
+        x, tables = np.repeat(probes.x, len(weights), axis=1), [0 * self.leading]
+        # One outcome always takes the noises in turn, and the other in reverse.
+        outcomes = [x] * min(2, probes.sde.m)
+        for k, z in enumerate(np.split(np.tile(nodes, len(probes)), self.steps[1])):
+            outcomes = [
+                weak_step(probes.sde, t + k * h, y, h, np.sqrt(h) * z, bool(reverse))
+                for reverse, y in enumerate(outcomes)
+            ]
+            moves = [(y - x).reshape(*probes.x.shape, -1) for y in outcomes]
+            tables.append(np.mean([self._of(move, weights) for move in moves], axis=0))
+        return tables[self.steps[1]] - tables[self.steps[0]]
 
     def errors(self, sizes: Array, rule: Rule) -> Array:
         return np.array([self.of_scheme(h, rule) - self.of_solution(h) for h in map(float, sizes)])

@@ -23,7 +23,13 @@ from verification.evidence.local.decay import (
 )
 from verification.evidence.local.moments import Moments
 from verification.evidence.local.probes import COARSEST_PRECISION, DOUBLE, Probes
-from verification.evidence.local.rules import Rule, cell_rule, cubic_rule, quintic_rule
+from verification.evidence.local.rules import (
+    Rule,
+    cell_rule,
+    cubic_rule,
+    hermite_rule,
+    quintic_rule,
+)
 from verification.evidence.local.sampled import first_order_by_sampling, second_order_by_sampling
 from verification.evidence.local.weak_findings import breach, holds
 
@@ -35,6 +41,7 @@ _LEVELS = 13  # below them, a moment is lost in rounding
 _CELLS, _FEWER_CELLS = (12, 60), (6, 8)  # of a rule, and of a second one that checks it
 _DOUBT = 5  # times the difference of those two rules
 _WINDOW, _LATE_WINDOW = (4, 8), (32, 64)  # steps, for a scheme with memory
+_EARLY_WINDOW, _MOST_NOISES_WITH_MEMORY, _FEW_LEVELS = (2, 4), 4, 8  # about a second at order 2
 _PHASES = 12  # consecutive steps, over which a pattern of period 2, 3, 4 or 6 cancels
 _CANCELLED = 0.2  # of an error
 _ERRATIC = 1e-7  # relative; differences in a scheme leave errors that follow no power of h
@@ -84,7 +91,7 @@ def examine_weakly(trial: Trial, order: float) -> LocalFinding:
         if order <= 1 or found.stance not in (Stance.SUPPORTS, Stance.ALLOWS):
             return found
         if not behaviour.is_memoryless:
-            return LocalFinding(clause="one step of a scheme with memory shows only order 1")
+            return _second_order_with_memory(probes)
         if sde.m > _MOST_NOISES_AT_ORDER_TWO:
             return LocalFinding(clause="with so many noises, the local test stops at order 1")
         second = second_order_by_sampling if behaviour.is_random else _second_order
@@ -139,22 +146,26 @@ def _first_order(moments: Moments, order: float) -> LocalFinding:
     return breach(int(defect.part), defect.rate, order, cause)
 
 
+def _beyond_first_order(table: _Table) -> _Table:
+    """What order 1 tolerated is a multiple of h, and would hide the term in h². Takes it out."""
+    moments, probes = table.moments, table.moments.probes
+    erratic = _ERRATIC * (probes.speed + probes.bend) + _JUMPY * probes.bend_doubt
+    if probes.sde.gauge.precision > DOUBLE:
+        erratic = probes.tolerances["mean"]
+    return replace(
+        table,
+        h=table.h[:-1],
+        errors=(table.errors[:-1] - 4 * table.errors[1:]) * 4 / 3,
+        rounding=table.rounding[:-1] + 4 * table.rounding[1:],
+        tolerance=np.array([moments.effect(h, h * erratic) for h in table.h[:-1]]),
+    )
+
+
 def _second_order(moments: Moments, order: float) -> LocalFinding:
     def measure() -> _Table:
         m = moments.dimensions
         rules = [quintic_rule(cell_rule(n), m) for n in (_CELLS if m == 1 else _FEWER_CELLS)]
-        table, probes = _measure(moments, rules), moments.probes
-        # What order 1 tolerated is a multiple of h, and would hide the term in h². Take it out.
-        erratic = _ERRATIC * (probes.speed + probes.bend) + _JUMPY * probes.bend_doubt
-        if probes.sde.gauge.precision > DOUBLE:
-            erratic = probes.tolerances["mean"]
-        return replace(
-            table,
-            h=table.h[:-1],
-            errors=(table.errors[:-1] - 4 * table.errors[1:]) * 4 / 3,
-            rounding=table.rounding[:-1] + 4 * table.rounding[1:],
-            tolerance=np.array([moments.effect(h, h * erratic) for h in table.h[:-1]]),
-        )
+        return _beyond_first_order(_measure(moments, rules))
 
     table = moments.probes.trial.once("second order", measure)
     defect = table.defect(order)
@@ -170,6 +181,25 @@ def _second_order(moments: Moments, order: float) -> LocalFinding:
     if not _lasts(table, defect):
         return LocalFinding(clause="the errors in its moments cancel from step to step")
     return breach(int(defect.part), defect.rate, order)
+
+
+def _second_order_with_memory(probes: Probes) -> LocalFinding:
+    """Early steps cannot vouch for order 2, nor refute it. But they can bar a pass.
+
+    With small noise, the ladder alone would show the order of the drift.
+    """
+    if probes.sde.m > _MOST_NOISES_WITH_MEMORY or conduct(probes.trial).is_random:
+        return LocalFinding(clause="the steps of this scheme with memory show only order 1")
+
+    def measure() -> _Table:
+        moments = Moments(probes[:3], _DEGREES[1], _EARLY_WINDOW)
+        rule, h = quintic_rule(hermite_rule(3), moments.dimensions), probes.tiny_steps[:_FEW_LEVELS]
+        floors = (np.array(list(map(floor, h))) for floor in (moments.rounding, moments.tolerance))
+        return _beyond_first_order(_Table(moments, rule, h, moments.errors(h, rule), *floors))
+
+    if probes.trial.once("second order", measure).defect(HIGHEST_ORDER):
+        return LocalFinding(clause="its first steps have only weak order 1", ceiling=1.0)
+    return LocalFinding(clause="a few steps cannot vouch for order 2 in a scheme with memory")
 
 
 def _lasts(table: _Table, defect: Defect) -> bool:

@@ -43,8 +43,7 @@ def strong_step(sde: SDE, t: Time, x: Array, h: Time, dW: Array, H: Array | None
     return _follow(sde, t, x, [*pieces, (None, dW / 2 - lean), (outer, None)])
 
 
-def weak_steps(sde: SDE, t: Time, x: Array, h: float, dW: Array) -> list[Array]:
-    """Equally likely outcomes whose law has weak order 2 for any noise (Ninomiya–Victoir)."""
+def weak_step(sde: SDE, t: Time, x: Array, h: float, dW: Array, reverse: bool) -> Array:
+    """With either order of the noises equally likely, weak order 2 (Ninomiya–Victoir)."""
     kicks: list[Piece] = [(None, dW * (np.arange(sde.m) == j)[:, None]) for j in range(sde.m)]
-    orders = [kicks, kicks[::-1]] if sde.m > 1 else [kicks]
-    return [_follow(sde, t, x, [(h / 2, None), *order, (h / 2, None)]) for order in orders]
+    return _follow(sde, t, x, [(h / 2, None), *kicks[:: -1 if reverse else 1], (h / 2, None)])
