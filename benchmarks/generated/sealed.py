@@ -1,4 +1,4 @@
-"""The sealed families. Neither read nor run them while the method is being worked on."""
+"""Families that did not guide the method. Judge a change on them only when it is finished."""
 
 import math
 

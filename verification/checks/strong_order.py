@@ -20,6 +20,7 @@ from verification.evidence.ladder.planning import FIRST_FINEST, Norm, strong_lad
 from verification.evidence.ladder.slopes import read_slopes
 from verification.evidence.ladder.study import read_ladder
 from verification.evidence.limit import examine_limit
+from verification.evidence.local.probes import DOUBLE
 from verification.evidence.local.strong import examine
 from verification.evidence.regularity import examine_regularity
 from verification.statistics.estimates import FALSE_ALARM
@@ -93,7 +94,10 @@ def _other_sources(trial: Trial, order: float, local: LocalFinding) -> list[Find
         found[1] = replace(found[1], stance=Stance.REFUTES)
     found.append(rough := examine_regularity(trial, order))
     is_smooth = rough.stance is Stance.SILENT or rough.is_remote
-    if is_smooth and local.stance in (Stance.ALLOWS, Stance.SILENT, Stance.DOUBTS):
+    unproven = local.stance in (Stance.ALLOWS, Stance.SILENT, Stance.DOUBTS)
+    # Single precision blurs a tiny step's error, where a whole run may still show its cause.
+    blurred = local.regime.precision > DOUBLE and (local.cause or "").endswith("is wrong")
+    if is_smooth and (unproven or blurred):
         found.append(examine_limit(trial, order))
     return found
 

@@ -62,9 +62,12 @@ def weak_order(
     ):
         require_true_closed_form(outcome.ladder.study, trial.survey)
 
+    # Only a first ladder on the whole interval is replayed by its own steps and paths.
+    result, study = weak_result(outcome), outcome.ladder.study
+    is_plain = study.seed == trial.seed and study.sde.T == sde.T
     settings = {"expected": order, "steps": ladder, "paths": paths}
-    given = {name: value for name, value in settings.items() if value or name == "expected"}
-    return replace(weak_result(outcome), seed=trial.seed, settings=given)
+    settings |= {"steps": list(study.steps), "paths": study.paths} if is_plain else {}
+    return replace(result, seed=trial.seed, settings=settings)
 
 
 def _observe(of: Callable[[Array], Any] | None, x: Array) -> Array:

@@ -19,7 +19,9 @@ def replay(record: Record) -> str:
     settings = dict(record.get("settings", {}))
     if record.get("seed") is not None:
         settings["rng"] = record["seed"]
-    return ", ".join(f"{name}={value!r}" for name, value in settings.items() if value is not None)
+    # For weak order, no claim is not the default.
+    given = {name: v for name, v in settings.items() if v is not None or name == "expected"}
+    return ", ".join(f"{name}={value!r}" for name, value in given.items())
 
 
 def table_lines(table: Record) -> list[str]:

@@ -26,7 +26,10 @@ def _parts(holder: Any) -> Iterable[Any]:
     if inspect.ismethod(holder) or inspect.isbuiltin(holder):
         return holder.__self__, getattr(holder, "__func__", None)
     if not inspect.isfunction(holder):
-        return [*getattr(holder, "__dict__", {}).values()]
+        try:
+            return [*vars(holder).values()]
+        except Exception:  # it has no attributes, or is a proxy that makes them up
+            return ()
     named = [holder.__globals__.get(name) for name in holder.__code__.co_names]
     cells = []
     for cell in holder.__closure__ or ():

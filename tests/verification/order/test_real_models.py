@@ -1,6 +1,7 @@
 """Models and schemes on which the textbook's assumptions end, with the right answer for each."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -178,14 +179,14 @@ def own_noise_euler(scale=1.0, drift=1.0):
     return step
 
 
-@pytest.mark.parametrize(
-    ("fault", "cause"),
-    [({}, None), ({"scale": 1.01}, "the diffusion is 1.01"), ({"drift": 1.001}, "drift is 1.001")],
-)
-def test_a_step_with_noise_of_its_own(fault, cause):
-    result = weak_order(PROBLEMS["gbm"], own_noise_euler(**fault), 1, rng=0)
-    assert result.verdict == ("fail" if cause else "pass")
-    assert cause is None or cause in result.diagnosis
+def test_a_step_with_noise_of_its_own():
+    gbm = PROBLEMS["gbm"]
+    weak_order(gbm, own_noise_euler(), 1, rng=0).require_pass()
+    drifting, hot = (weak_order(gbm, own_noise_euler(*f), rng=0) for f in ((1, 1.001), (1.01, 1)))
+    assert drifting.diagnosis == "the drift is 1.001 times the problem's"
+    # This one is sampled: some million normals give a deviation to about 3e-4.
+    factor = re.fullmatch(r"the diffusion is (\S+) times the problem's", hot.diagnosis)[1]
+    assert float(factor) == pytest.approx(1.01, abs=1e-3)
 
 
 def test_extra_draws_do_not_hide_a_low_weak_order():

@@ -4,6 +4,7 @@ from scipy.special import ndtri
 
 from benchmarks import sample_schemes as s
 from benchmarks.catalogue import PROBLEMS
+from integrators import SDE
 from verification import weak_order
 from verification.evidence.local.rules import cell_rule
 
@@ -52,3 +53,12 @@ def test_sampling_noise_is_not_fitted():
     assert result.verdict == "inconclusive"
     assert "sampling noise" in result.reason
     assert np.isnan(result.order)
+
+
+@pytest.mark.parametrize("rate", [1, 1e3])
+def test_a_result_replays_from_its_settings(rate):
+    sde = SDE(lambda t, x: -rate * x, lambda t, x: 0.5, 1, 1)
+    first = weak_order(sde, s.euler, paths=512)
+    again = weak_order(sde, s.euler, rng=first.seed, **first.settings)
+    assert np.array_equal(first.errors, again.errors)
+    assert (first.horizon < 1) == (rate > 1)

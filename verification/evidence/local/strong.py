@@ -88,6 +88,7 @@ def _judge(whole: Windows, claim: float) -> LocalFinding:
             reason=_explain(lasting[0], claim, cause),
             cause=cause,
             predicts=_prediction(seen, lasting[0]),
+            regime=Regime(precision=float(probes.precision.max())),
         )
     once = min(defects, key=lambda defect: defect.rate)
     if once.rate < order - SHORTFALL:
