@@ -8,6 +8,7 @@ import pytest
 
 from benchmarks import sample_schemes as s
 from benchmarks.catalogue import CURVED, PROBLEMS
+from benchmarks.generated import build
 from sdeverify import SDE, from_solver, problems, strong_order, weak_order
 
 
@@ -168,6 +169,11 @@ def test_chaos_and_stiffness_are_judged_on_a_shorter_horizon(sde):
     result = strong_order(sde, euler, 0.5, rng=0).require_pass()
     assert result.horizon < sde.T
     assert f"t = {result.horizon:.6g}" in result.reason
+
+
+def test_an_error_that_chaos_has_saturated_is_no_stall():
+    for serial in (31, 37):  # predictable from a nudged start, but not at Euler's error
+        assert build(f"strong/right/lorenz/{serial}").run().verdict == "pass"
 
 
 def own_noise_euler(scale=1.0, drift=1.0):

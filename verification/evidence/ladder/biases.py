@@ -224,7 +224,12 @@ def _read(biases: Biases, regime: Regime, order: float, false_alarm: float) -> L
             reason = f"The bias does not fall: it stays at {last:.2g}, which means a wrong limit"
             return replace(found, stance=Stance.REFUTES, reason=reason)
     short = max(order - _SHORT, order / 4)
-    if settled and all(s.surely_below(short, false_alarm) for s in (fit, fine_end)):
+    is_saturated = fine_end.value < STALL and not biases.has_settled
+    if (
+        settled
+        and not is_saturated
+        and all(s.surely_below(short, false_alarm) for s in (fit, fine_end))
+    ):
         return replace(found, stance=Stance.DOUBTS)
     return found
 

@@ -20,6 +20,7 @@ _SHORT = 0.25  # a slope surely this far below the claim, on a settled ladder, c
 _CONVERGING = 0.3  # at this rate, all later changes add up to four times the last
 _STAYS = 8  # so an error of so many last changes cannot go away
 _SMALL_ERROR = 0.02  # of the solution; larger errors may still follow another power
+_UNRELATED = 4  # times the solution; two of its own paths are never further apart
 _UNRESOLVABLE = 1e-3  # of the solution; a larger error that cannot be resolved shows nothing
 _MANY_LOST, _UNCURED = 20, 0.7  # paths that are not finite, and the share left two levels on
 _ABSENT = 0.1  # of a predicted error, which is itself the least that should be there
@@ -194,6 +195,12 @@ class _Reading:
         short = (
             s.surely_below(self.order - _SHORT, self.false_alarm) for s in (fit, ladder.slope())
         )
+        # Once errors are magnified until paths are unrelated, every level is as far from the next.
+        is_saturated = error < min(
+            _STAYS * ladder.changes.values[last], _UNRELATED * ladder.solution_size
+        )
+        if is_saturated and error > _SMALL_ERROR * ladder.solution_size:
+            return None
         if self._settled and fit.surely_below(min(STALL, self.order / 2), self.false_alarm):
             reason = (
                 f"The error does not fall: it is still {error:.2g} at {ladder.steps[last]} "
