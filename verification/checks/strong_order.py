@@ -94,11 +94,13 @@ def _other_sources(trial: Trial, order: float, local: LocalFinding) -> list[Find
         found[1] = replace(found[1], stance=Stance.REFUTES)
     found.append(rough := examine_regularity(trial, order))
     is_smooth = rough.stance is Stance.SILENT or rough.is_remote
-    unproven = local.stance in (Stance.ALLOWS, Stance.SILENT, Stance.DOUBTS)
-    # Single precision blurs a tiny step's error, where a whole run may still show its cause.
-    blurred = local.regime.precision > DOUBLE and (local.cause or "").endswith("is wrong")
-    if is_smooth and (unproven or blurred):
+    if is_smooth and local.stance in (Stance.ALLOWS, Stance.SILENT, Stance.DOUBTS):
         found.append(examine_limit(trial, order))
+    elif is_smooth and local.regime.precision > DOUBLE and (local.cause or "").endswith("is wrong"):
+        # Single precision blurs a tiny step's error. A whole run may give its size, but it can
+        # mistake one term for another.
+        limit, term = examine_limit(trial, order), str(local.cause).removesuffix("wrong")
+        found += [limit] * (limit.cause or "").startswith(term)
     return found
 
 
