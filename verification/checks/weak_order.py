@@ -65,7 +65,7 @@ def weak_order(
     # Only a first ladder on the whole interval is replayed by its own steps and paths.
     result, study = weak_result(outcome), outcome.ladder.study
     is_plain = study.seed == trial.seed and study.sde.T == sde.T
-    settings = {"expected": order, "steps": ladder, "paths": paths}
+    settings: dict[str, Any] = {"expected": order, "steps": ladder, "paths": paths}
     settings |= {"steps": list(study.steps), "paths": study.paths} if is_plain else {}
     return replace(result, seed=trial.seed, settings=settings)
 

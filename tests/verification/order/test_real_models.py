@@ -207,15 +207,15 @@ def test_extra_draws_do_not_hide_a_low_weak_order():
     assert (result.verdict, result.supported_order) == ("fail", 1)
 
 
-@pytest.mark.parametrize(("freedom", "verdict"), [(0.72, "pass"), (0.8, "fail")])
-def test_an_exact_sampler(freedom, verdict):
+@pytest.mark.parametrize(("freedom", "passes"), [(0.72, True), (0.8, False)])
+def test_an_exact_sampler(freedom, passes):
     rng = np.random.default_rng(0)
 
     def step(sde, t, x, h, dW):
         scale = -math.expm1(-2 * h) / 8
         return scale * rng.noncentral_chisquare(freedom, x * math.exp(-2 * h) / scale)
 
-    assert (weak_order(CIR, step, 1, rng=0).verdict == "pass") == (verdict == "pass")
+    assert bool(weak_order(CIR, step, 1, rng=0)) == passes
 
 
 def heston_noise(t, x):

@@ -205,7 +205,7 @@ def _read(biases: Biases, regime: Regime, order: float, false_alarm: float) -> L
         return LadderFinding(reason=reason, remedy="More paths would settle it.")
 
     (low, high), fine_end = fit.interval(), biases.slope(biases.fitted[-3:])
-    words = f"The bias falls with slope {slope_words(fit)}"
+    words = f"The bias {'falls with' if low > 0 else 'has'} slope {slope_words(fit)}"
     found = LadderFinding(reason=words, remedy="Finer steps and more paths would settle it.")
     settled, best = biases.h[biases.fitted[-1]] <= regime.safe_step, fine_end.interval()[1]
     bar, bar_alone = order - min(_MARGIN, order / 2), order * (1 - _SHARE_ALONE)
