@@ -8,6 +8,7 @@ import numpy as np
 
 from verification.checks.weighing import FAIL, INCONCLUSIVE, PASS, Judgement, refutes, weigh
 from verification.evidence import premises
+from verification.evidence.closed_form import require_true_closed_form
 from verification.evidence.finding import (
     ANY_ORDER,
     Finding,
@@ -46,7 +47,6 @@ class Outcome(Generic[AnyLadder]):
     claim: float | None
     judgement: Judgement
     ladder: AnyLadder
-    reading: LadderFinding
     local: LocalFinding
     supported_order: float | None = None
     notes: Sequence[str] = ()
@@ -72,7 +72,10 @@ class Inquiry(Generic[AnyLadder]):
         notes = [note for finding in self._findings(order) for note in finding.notes]
         notes += [horizon] * bool(horizon and judgement.verdict is FAIL)
         reading, found = self._read(ladder, order), self._supported_order(ladder)
-        return Outcome(claim, judgement, ladder, reading, self._local(order), found, notes)
+        local = self._local(order)
+        if reading.stalls and judgement.verdict is not PASS and not refutes([local]):
+            require_true_closed_form(ladder.study, self.trial.survey)
+        return Outcome(claim, judgement, ladder, local, found, notes)
 
     def _local(self, order: float) -> LocalFinding:
         return self.trial.remembered(self.method.local, order)

@@ -11,10 +11,8 @@ from integrators.internal import ENGINES, Rng, one_of, positive_number
 from verification import subjects
 from verification.checks.inquiry import Inquiry, Method
 from verification.checks.order_result import OrderResult, strong_result
-from verification.checks.weighing import refutes
 from verification.context import recorded, resolve_seed
 from verification.evidence import premises
-from verification.evidence.closed_form import require_true_closed_form
 from verification.evidence.finding import Finding, LocalFinding, Stance, Trial
 from verification.evidence.ladder.planning import FIRST_FINEST, Norm, strong_ladders
 from verification.evidence.ladder.slopes import read_slopes
@@ -75,12 +73,6 @@ def strong_order(
     trial = Trial(sde, subject, resolve_seed(rng), ladder, count, engine, executor)
     method = Method(examine, _other_sources, partial(strong_ladders, norm=norm), read_slopes)
     outcome = Inquiry(trial, method, false_alarm).outcome(order)
-    if (
-        outcome.reading.stalls
-        and outcome.judgement.verdict != "pass"
-        and not refutes([outcome.local])
-    ):
-        require_true_closed_form(outcome.ladder.study, trial.survey)
 
     result = strong_result(outcome, subject.engine(sde, engine).fallback)
     settings = {name: value for name, value in given.items() if value is not None}

@@ -13,9 +13,7 @@ from integrators.internal import Array, Rng, positive_number, stack
 from verification import subjects
 from verification.checks.inquiry import Inquiry, Method
 from verification.checks.order_result import OrderResult, weak_result
-from verification.checks.weighing import refutes
 from verification.context import recorded, resolve_seed
-from verification.evidence.closed_form import require_true_closed_form
 from verification.evidence.conduct import is_pathwise
 from verification.evidence.finding import Finding, LocalFinding, Stance, Trial
 from verification.evidence.ladder.biases import read_biases, weak_ladders
@@ -55,12 +53,6 @@ def weak_order(
     ladders = partial(weak_ladders, observe=observe)
     method = Method(examine_weakly, _other_sources, ladders, read_biases)
     outcome = Inquiry(trial, method, FALSE_ALARM).outcome(order)
-    if (
-        outcome.reading.stalls
-        and outcome.judgement.verdict != "pass"
-        and not refutes([outcome.local])
-    ):
-        require_true_closed_form(outcome.ladder.study, trial.survey)
 
     # Only a first ladder on the whole interval is replayed by its own steps and paths.
     result, study = weak_result(outcome), outcome.ladder.study

@@ -48,7 +48,7 @@ def _judged(study: Study, measured: Measurements, k: int, local: LocalFinding) -
     reading = read_slopes(ladder, local.regime, expected, FALSE_ALARM)
     judgement = weigh(expected, reading, [local])
     found = expected if judgement.verdict is Verdict.PASS else None
-    return strong_result(Outcome(expected, judgement, ladder, reading, local, found, local.notes))
+    return strong_result(Outcome(expected, judgement, ladder, local, found, local.notes))
 
 
 def _order_checks(

@@ -12,7 +12,7 @@ from verification.evidence.finding import ANY_ORDER, LocalFinding, Regime, Stanc
 from verification.evidence.local.probes import DOUBLE, Probes
 from verification.evidence.local.visits import visit
 
-_FEWEST_PROBES, _FEWEST_LEVELS = 2, 6  # two witnesses, and a run of rates below the coarse steps
+_FEWEST_PROBES, FEWEST_LEVELS = 2, 6  # two witnesses, and a run of rates below the coarse steps
 _SOLVER_PROBES = 16  # each takes a call of its own
 _SLOW_PROBES = 8  # scalar code takes a second for each
 _POOR_DERIVATIVE = 1e-3  # relative; a fault that small could no longer be told from our error
@@ -44,7 +44,7 @@ def with_probes(trial: Trial, count: int, test: Callable[[Probes], LocalFinding]
         count = min(count, _SLOW_PROBES)
     try:
         probes = trial.remembered(visit, count)
-        if len(probes) < _FEWEST_PROBES or len(probes.tiny_steps) < _FEWEST_LEVELS:
+        if len(probes) < _FEWEST_PROBES or len(probes.tiny_steps) < FEWEST_LEVELS:
             return caveat("the local test found no room to probe")
         row = _doubtful_row(probes, _WRONG_JACOBIAN)
         if row is not None and model_notes(trial.sde).has_jacobian:

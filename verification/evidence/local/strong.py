@@ -24,7 +24,6 @@ HIGHEST_ORDER = 1.5  # what the short-time solution can vouch for
 _WINDOW = 4  # steps: two of start-up, and two to measure
 _MOST_PROBES = 64  # two ordinary and two extreme states at each of 16 times
 _BUDGET = 12_000  # probes times d·m²
-_FEWEST_LEVELS = 6  # for a run of rates below the coarse steps
 _NO_TIME, _UNMOVED = 1e-200, 1e-9  # a step that no growing ball can be outrun by, and rounding
 
 
@@ -58,7 +57,7 @@ def _windows(probes: Probes, with_areas: bool, steps: int) -> Windows:
         sound = np.flatnonzero(whole.lost.mean(axis=1) < 0.5)
         return (
             whole.down_to(sound[-1] + 1)
-            if len(sound) and sound[-1] + 1 >= _FEWEST_LEVELS
+            if len(sound) and sound[-1] + 1 >= access.FEWEST_LEVELS
             else whole
         )
 
