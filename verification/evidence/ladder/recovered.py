@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from integrators import SDE, BrownianPaths
+from integrators import SDE, BrownianPaths, solve
 from integrators.internal import Array
 from verification.context import derive_seed
 from verification.evidence.finding import Trial
@@ -16,15 +16,17 @@ from verification.evidence.ladder.areas import areas_of
 from verification.evidence.ladder.study import Measurements, Study
 from verification.evidence.recovery import Noise, Twin, recovery
 from verification.evidence.recovery.clock import covered_cells
+from verification.evidence.solution.effort import fewer_if_large
 from verification.evidence.solution.survey import power_of_two
 from verification.executors import map_chunks
 from verification.progress import parts
-from verification.subjects import SEEDS
+from verification.subjects import SEEDS, from_first_start
 
 _FLOATS = 2**22  # states that a solver may keep, or a twin record, in one call: 32 MB
 _FEWEST_IN_A_CALL = 64  # paths; fewer would waste a vectorised solver's time
 _FEW_STEPS = 8  # enough to show a run that always ends a step off
 _ARCH = 4  # straight pieces, which follow a parabola to 3%
+_PLAIN_PATHS = 256  # enough for the size of a change, to a small factor
 _RATIOS = (1, 2, 4)  # of the reference's steps, from which its own error is found
 
 
@@ -42,6 +44,18 @@ def is_coupled(trial: Trial) -> bool:
     found, form = recovery(trial), trial.sde.exact
     needs_path = form is None or bool(form.integrand or form.noise_integrand)
     return found.is_brownian and found.twin is not None and bool(found.twin.view or not needs_path)
+
+
+def plain_change(study: Study, steps: int, order: float, units: Array | float) -> float:
+    """How far Euler's scheme, or Milstein's for a higher order, moves if its steps are doubled."""
+    sde = from_first_start(study.sde)
+    scheme = "euler" if order <= 0.5 or sde.noise_class == "noncommutative" else "milstein"
+    paths, seed = fewer_if_large(sde, _PLAIN_PATHS), derive_seed(study.seed, "plain")
+    noise = BrownianPaths(steps=2 * steps, paths=paths, m=sde.m, duration=sde.T - sde.t0, rng=seed)
+    fine, coarse = (solve(sde, scheme, dW=noise.at(n)).final for n in (2 * steps, steps))
+    gaps = sde.norm((fine - coarse) / units)
+    finite = gaps[np.isfinite(gaps)]
+    return float(np.sqrt(np.mean(finite**2))) if finite.size else np.inf
 
 
 @dataclass(frozen=True)

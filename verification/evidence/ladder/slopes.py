@@ -7,6 +7,7 @@ import numpy as np
 from integrators.internal import Array
 from verification.evidence.finding import ANY_ORDER, LadderFinding, Prediction, Regime, Stance
 from verification.evidence.ladder.levels import ROUNDING, STALLED, UNRESOLVED, Ladder
+from verification.evidence.ladder.recovered import plain_change
 from verification.evidence.solution.survey import power_of_two
 from verification.statistics.estimates import Estimate
 
@@ -213,11 +214,12 @@ class _Reading:
         short = (
             s.surely_below(self.order - _SHORT, self.false_alarm) for s in (fit, ladder.slope())
         )
-        # Once errors are magnified until paths are unrelated, every level is as far from the next.
-        is_saturated = error < min(_STAYS * self._change(last), _UNRELATED * ladder.solution_size)
-        if is_saturated and error > _SMALL_ERROR * ladder.solution_size:
-            return None
         if self._settled and fit.surely_below(min(STALL, self.order / 2), self.false_alarm):
+            # Once errors are magnified until paths part, each level is as far from the next.
+            size = ladder.solution_size
+            is_large = _SMALL_ERROR * size < error < _UNRELATED * size
+            if is_large and error < _STAYS * self._change(last):
+                return None
             reason = (
                 f"The error does not fall: it is still {error:.2g} at {ladder.steps[last]} "
                 f"steps, with slope {fit.value:z.2f}"
@@ -235,12 +237,14 @@ class _Reading:
         return LadderFinding(stance=Stance.DOUBTS, reason=reason, remedy=remedy)
 
     def _change(self, level: int) -> float:
-        """From the level before. If they share no paths, the reference's own at that step."""
-        ladder, study = self.ladder, self.ladder.study
+        """From the level before. If they share no paths, that of a plain scheme of this order.
+
+        The reference cannot stand in: it follows the drift to second order, and parts far later.
+        """
+        ladder = self.ladder
         if np.isfinite(change := ladder.changes.values[level]):
             return float(change)
-        coarser = study.reference_steps / ladder.steps[level]
-        return float(ladder.reference_error * coarser**study.reference.order)
+        return plain_change(ladder.study, int(ladder.steps[level]), self.order, ladder.units)
 
     def _steps_to_settle(self) -> int:
         sde, step = self.ladder.study.sde, self.regime.safe_step or self.regime.typical_step
