@@ -77,10 +77,10 @@ def _shares_a_column(cause: str, detail: str) -> bool:
 
 
 def _is_true_size(cause: str, fault: Fault) -> bool:
-    """A measured factor, for all of the noise or for one entry of the diffusion."""
-    factor, place = float(cause.split(" is ")[1].split()[0]), slice(None)
-    if "from dW[" in cause:
-        place = tuple(int(part.split("]")[0]) for part in cause.split("[")[1:])  # type: ignore[assignment]
+    """A measured factor, for all of the noise or for a row, column or entry of the diffusion."""
+    subject, rest = cause.split(" is ")[:2]
+    named = (re.search(rf"{letter}\[(\d+)]", subject) for letter in "xW")
+    factor, place = float(rest.split()[0]), tuple(int(k[1]) if k else slice(None) for k in named)
     found, wanted = np.abs(fault.wrong_g[place]), np.abs(fault.g[place])
     return bool(wanted.any() and np.allclose(found, factor * wanted, rtol=0.03, atol=0))
 

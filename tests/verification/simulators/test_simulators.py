@@ -1,5 +1,7 @@
 """Solvers that draw their own noise get the verdicts and causes of any other."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -139,8 +141,9 @@ def test_a_term_that_two_point_increments_lack_gets_no_factor():
     np.testing.assert_allclose(fit.factors[0], [2, 3, 0, 0, 0, -1, 0], atol=1e-12)
 
 
-def test_errors_that_are_magnified_until_paths_part_are_no_fail():
-    *_, record = own_noise.trial("simulator/right/lorenz/8")
+@pytest.mark.parametrize("serial", [8, 15])  # in the second, the reference's paths do not part
+def test_errors_that_are_magnified_until_paths_part_are_no_fail(serial):
+    *_, record = own_noise.trial(f"simulator/right/lorenz/{serial}")
     assert record["verdict"] == "pass"
     assert "errors are magnified" in record["reason"]
 
@@ -151,6 +154,33 @@ def test_areas_are_recovered_and_their_law_is_tested():
     wrong = strong_order(FORCED, from_simulator(sra1(spread=1)), 1.5, **options)
     assert wrong.verdict == "fail"
     assert "its variance is 3 times h³/12" in wrong.diagnosis
+
+
+def test_a_drift_that_is_taken_at_clipped_states_is_not_read_as_areas():
+    def truncated(sde, t, x, h, dW):
+        y = np.maximum(x, 0)
+        return x + h * sde.drift(t, y) + sde.noise(t, y, dW)
+
+    sde = SDE(lambda t, x: 2 * (1 - x), lambda t, x: 0.3 * np.sqrt(np.maximum(x, 0)), 1.0, 1.0)
+    found = recovery(Trial(sde, from_simulator(batched(truncated, keep=True)), 0))
+    assert (found.twin.draws_areas, found.area_flaw) == (False, None)
+
+
+@pytest.mark.parametrize(
+    ("place", "words"),
+    [(np.s_[1], "of x[1]"), (np.s_[:, 1], "from dW[1]"), (np.s_[1, 1], "of x[1] from dW[1]")],
+)
+def test_noise_of_the_wrong_size_is_placed_in_its_row_column_or_entry(place, words):
+    g, factors = np.array([[1, 0.5], [-0.3, 1]]), np.ones((2, 2, 1))
+    factors[place] = 0.5
+
+    def step(sde, t, x, h, dW):
+        return x + h * sde.drift(t, x) + (factors * sde.diffusion(t, x) * dW).sum(axis=1)
+
+    sde = SDE(lambda t, x: -x, lambda t, x: g, [1.0, 1.0], 1.0)
+    cause = recovery(Trial(sde, from_simulator(batched(step)), 0)).flaw.cause
+    named, factor = re.fullmatch(r"the noise (.*) is (\S+) times what it should be", cause).groups()
+    assert (named, float(factor)) == (words, pytest.approx(0.5, abs=0.01))
 
 
 def test_two_point_increments_have_weak_order_one_and_no_more():

@@ -12,7 +12,8 @@ from verification.evidence.finding import Trial
 from verification.evidence.recovery import flaws
 from verification.evidence.recovery.clock import covered_cells
 from verification.evidence.recovery.flaws import Flaw
-from verification.evidence.recovery.twin import Span, Twin, is_stated_diagonal
+from verification.evidence.recovery.placing import placing
+from verification.evidence.recovery.twin import Span, Twin
 from verification.evidence.solution.survey import POINTS, power_of_two, shortened
 from verification.progress import stage
 
@@ -157,14 +158,14 @@ class _Search:
 
     def _tested(self, twin: Twin) -> Recovery:
         brief = self._brief(twin)
-        is_alike = self._treats_rows_alike(twin)
+        is_alike, names = placing(twin, self._whole, self.seed, _WIDER * max(twin.doubt, _EXACT))
         z = self._sample(twin, self._whole, self.seed)
-        flaw = self._flaw(twin, z, self._whole, self.seed, is_alike)
+        flaw = self._flaw(twin, z, self._whole, self.seed, names)
         spread = max(flaws.variance(z[:, j]).error for j in range(z.shape[1]))
         found = Recovery(twin, resolution=3 * spread, treats_rows_alike=is_alike)
         if flaw is not None and flaw.kind == "time" and flaws.is_averaging(z):
             return Recovery(obstacle="Its steps share their draws, so these cannot be recovered")
-        lasting = flaw and self._lasting(flaw, twin, brief, is_alike)
+        lasting = flaw and self._lasting(flaw, twin, brief, names)
         if flaw is not None and lasting is None:
             if twin.longest == np.inf:  # an implicit or exponential step damps it by O(h)
                 return self._tested(replace(twin, longest=brief[1] - brief[0]))
@@ -207,37 +208,17 @@ class _Search:
         cells = covered_cells(twin, span, steps, taken if twin.view else None)
         return 1.0 if cells is None else cells[0] / cells[1]
 
-    def _flaw(self, twin: Twin, z: Array, span: Span, seed: int, is_alike: bool) -> Flaw | None:
-        d, m = twin.sde.d, twin.sde.m
-        names = [f"the noise of x[{j % d}] from dW[{j}]" for j in range(m)]
-        names.append("the noise" if is_alike or m >= d else names[0])
+    def _flaw(self, twin: Twin, z: Array, span: Span, seed: int, names: list[str]) -> Flaw | None:
         neighbour = self._sample(twin, span, seed + 1, min(z.shape[2], _STEPS))
         return next(flaws.flaws(z, neighbour if len(neighbour) == len(z) else 0 * z, names), None)
 
-    def _treats_rows_alike(self, twin: Twin) -> bool:
-        if twin.sde.d == 1 or is_stated_diagonal(twin.sde) or twin.sde.noise_class == "diagonal":
-            return True
-        plain = replace(twin, view=None)
-        first = plain.walk(self._whole, _STEPS, _PATHS, self.seed)
-        room = _WIDER * max(twin.doubt, _EXACT) * np.abs(first).max()
-        try:
-            return all(
-                np.abs(
-                    replace(plain, shift=k).walk(self._whole, _STEPS, _PATHS, self.seed) - first
-                ).max()
-                <= room
-                for k in range(1, min(twin.sde.d, _PATHS))
-            )
-        except Exception:  # it takes only the pattern of zeros that the problem has
-            return True
-
-    def _lasting(self, flaw: Flaw, twin: Twin, brief: Span, is_alike: bool) -> Flaw | None:
+    def _lasting(self, flaw: Flaw, twin: Twin, brief: Span, names: list[str]) -> Flaw | None:
         """The flaw as tiny steps show it, if they do. A wrong covariance must reach the problem.
 
         Balanced schemes distort the noise at coarse steps, and projections that of the twin.
         """
         seed = (self.seed + 2) % subjects.SEEDS
-        again = self._flaw(twin, self._sample(twin, brief, seed), brief, seed, is_alike)
+        again = self._flaw(twin, self._sample(twin, brief, seed), brief, seed, names)
         if again is None or flaw.covariance is None or again.covariance is None:
             return again if again is not None and again.kind == flaw.kind else None
         g, moves, W = self._brief_run(twin, brief)
@@ -289,26 +270,41 @@ class _Search:
         return bool((left.std(axis=0) <= allowed)[noisy].all())
 
     def _with_areas(self, found: Recovery, twin: Twin) -> Recovery:
-        drawing, span = replace(twin, draws_areas=True), self._whole
+        span = self._whole
 
-        def areas(steps: int, paths: int) -> tuple[Array, Array] | None:
-            dW, H = drawing.noise(span, steps if twin.view else 1, paths, self.seed)
+        def areas(twin: Twin, steps: int, paths: int) -> tuple[Array, Array] | None:
+            dW, H = twin.noise(span, steps if twin.view else 1, paths, self.seed)
             root = np.sqrt((span[1] - span[0]) / len(dW))
             return None if H is None else (dW / root, H / root * np.sqrt(12))
 
-        if (first := areas(_BRIEF_STEPS, _STEPS * twin.sde.m)) is None:
-            return found
-        # A solver without areas integrates some mixture of the path's points.
-        design = first[0][:, 0].T
-        left = first[1][:, 0].T - design @ np.linalg.lstsq(design, first[1][:, 0].T, rcond=None)[0]
-        if not left.std() > _DRAWN:
+        # Areas are read from a drift, which a solver may take at clipped states while it leaves
+        # the noise alone. So they too must be in proportion to the twin's width.
+        for share in _WIDTHS[:-1]:
+            drawing = replace(twin, width=twin.width * share, draws_areas=True)
+            first, wide = (
+                areas(replace(drawing, width=drawing.width * k), _BRIEF_STEPS, _STEPS * twin.sde.m)
+                for k in (1, _WIDER)
+            )
+            if first is None or wide is None or not _has_own_draws(*first):
+                return found
+            if np.allclose(first[1], wide[1], rtol=0, atol=_DRAWN):
+                break
+        else:
             return found
         count = self.trial.subject.paths or _SLOW_SAMPLE // _SAMPLE_STEPS
-        sample = areas(_SAMPLE_STEPS, count if twin.view else _SAMPLE_STEPS * count) or first
+        sample = (
+            areas(drawing, _SAMPLE_STEPS, count if twin.view else _SAMPLE_STEPS * count) or first
+        )
         area_flaw, law = flaws.of_areas(*sample)
         doubt = np.sqrt(2 / sample[1].size) if area_flaw else 0.0
         drawing = replace(drawing, area_law=law, area_doubt=doubt)
         return replace(found, twin=drawing, area_flaw=area_flaw)
+
+
+def _has_own_draws(z: Array, eta: Array) -> bool:
+    """A solver without areas integrates some mixture of the path's points."""
+    design, areas = z[:, 0].T, eta[:, 0].T
+    return bool((areas - design @ np.linalg.lstsq(design, areas, rcond=None)[0]).std() > _DRAWN)
 
 
 def _same(first: Array, second: Array) -> bool:
