@@ -3,6 +3,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy.special import ndtri
 
 from benchmarks.stationary.cases import build
 from benchmarks.stationary.models import Model
@@ -66,6 +67,33 @@ def test_a_metropolis_step_has_no_bias_unless_its_ratio_is_wrong():
     assert (result.verdict, result.supported_order) == ("pass", np.inf)
     doubled = replace(WELL, energy=lambda q: 2 * WELL.energy(q))
     assert check(DOUBLE_WELL, as_step(mala, doubled), 1, paths=128).verdict == "fail"
+
+
+def test_rejections_that_small_steps_never_show_still_rule_out_quadrature():
+    result = build("stationary/right/gaussian/26").run()
+    assert (result.verdict, result.method) == ("pass", "long runs")
+
+
+def test_what_is_left_of_the_start_is_no_bias(monkeypatch):
+    """After a time of 3, E x is still exp(−3), which is 7% of its spread."""
+    monkeypatch.setattr("verification.evidence.stationary.chains._FORGOTTEN", 1)
+
+    rng = np.random.default_rng(2)
+
+    def exact(steps, paths):  # it draws uniforms, so no reference can share its noise
+        x, decay = np.ones(paths), np.exp(-3 / steps)
+        for _ in range(steps):
+            x = decay * x + np.sqrt((1 - decay**2) / 2) * ndtri(rng.random(paths))
+        return x
+
+    result = check(problems.ornstein_uhlenbeck(T=3), from_script(exact), 1, paths=65536)
+    assert result.verdict == "pass"
+    assert (np.abs(result.bias) < 2 * result.uncertainty).all()
+
+
+def test_chains_that_our_own_heat_blows_up_are_not_held_against_the_scheme():
+    result = build("stationary/right/lorenz_96/26").run()
+    assert (result.verdict, result.nonfinite) == ("pass", 0)
 
 
 def test_wells_that_no_chain_crosses_are_inconclusive():

@@ -115,10 +115,11 @@ def _first_plan(target: Target, max_step: float | None) -> Plan:
 
 @dataclass(frozen=True)
 class _Batch:
-    """Some chains of a plan: their problem and their noise."""
+    """Some chains of a plan: their problem and their noise. `settled` starts from the law."""
 
     target: Target
     sde: SDE
+    settled: SDE
     noise: BrownianPaths
     points: int
 
@@ -150,6 +151,12 @@ class _Batch:
         run = solve(self.sde, scheme, dW=noise, trajectory=steps // self.points)
         return self._averaged(box.clip(self._late(run.trajectory)))[0]
 
+    def trace(self, steps: int) -> Array:
+        """What is left of the start in each chain: the slowest mode can outlast the memory."""
+        return np.nan_to_num(
+            self.reference(steps) - replace(self, sde=self.settled).reference(steps)
+        )
+
 
 def _batches(target: Target, plan: Plan) -> Iterator[_Batch]:
     trial, sde = target.trial, subjects.from_first_start(target.trial.sde)
@@ -165,8 +172,8 @@ def _batches(target: Target, plan: Plan) -> Iterator[_Batch]:
     starts = target.starts(plan.chains, plan.seed)
     for part in np.array_split(np.arange(plan.chains), -(-plan.chains // width)):
         chosen = slice(part[0], part[-1] + 1)
-        window = target.window(starts[:, chosen], plan.duration) if whole else sde
-        yield _Batch(target, window, noise[chosen], points)
+        settled = target.window(starts[:, chosen], plan.duration)
+        yield _Batch(target, settled if whole else sde, settled, noise[chosen], points)
 
 
 def _run_all(
@@ -230,23 +237,30 @@ def _baseline(
 ) -> tuple[Array, Array, str]:
     """What each chain's averages are compared with, its own doubt, and words for it."""
     truth, nothing = target.truth, np.zeros(len(target.spreads))
-    exact = None if truth is None else (truth[:, None], nothing, "the density's own averages")
+
+    def exact(truth: Array) -> tuple[Array, Array, str]:
+        words = "the density's own averages"
+        if target.trial.subject.shows_trajectory:
+            return truth[:, None], nothing, words
+        trace = _run_all("the trace of the start", _Batch.trace, batches, plan.steps[-2:-1])[0]
+        return truth[:, None] + trace, nothing, f"{words}, with what is left of the start"
+
+    if truth is not None and not _are_coupled(means):
+        return exact(truth)
     if len(means) < 2:
-        return exact or (np.full((len(nothing), 1), np.nan), nothing, "nothing")
-    if exact and not _are_coupled(means):
-        return exact
+        return np.full((len(nothing), 1), np.nan), nothing, "nothing"
     sde, root = target.trial.sde, np.sqrt(plan.chains)
     weights = _SECOND_ORDER if _has_second_order(sde) else EXTRAPOLATION
     steps = [2 * plan.steps[-1] // 2**k for k in range(len(weights) + 1)]
     runs = _run_all("the reference's long runs", _Batch.reference, batches, steps)
     fine, rough = (np.tensordot(weights, part, 1) for part in (runs[:-1], runs[1:]))
     if not np.isfinite(rough).all():
-        if exact is None:
+        if truth is None:
             raise NoTargetError("Our reference is unstable in long runs. Give a smaller max_step.")
-        return exact
+        return exact(truth)
     change = np.abs((rough - fine).mean(axis=-1)) - 2 * (rough - fine).std(axis=-1) / root
     doubt = np.maximum(change, 0) / _SHRINKS
     coupled = (means[-1] - fine).std(axis=-1) / root + doubt
-    if exact and np.median(coupled / (means[-1].std(axis=-1) / root)) > 1:
-        return exact
+    if truth is not None and np.median(coupled / (means[-1].std(axis=-1) / root)) > 1:
+        return exact(truth)
     return fine, doubt, "a trusted scheme on the same noise, extrapolated to h = 0"

@@ -21,6 +21,7 @@ _POINTS = 64  # states that are kept of each run
 _FIRST_STEPS, _MOST_STEPS = 128, 8192
 _STEP = 0.4  # times the fastest rate; the trusted scheme's law is then right to a few percent
 _HOTTEST = 6.0  # times the noise: a barrier of 100 kT is then one of 3
+_OVERSHOOT = 8  # times a distance from the middle; a stable step moves under twice that
 _SETTLED = 0.15  # of a spread: how far the average over all chains may move between two halves
 _SPREADING = 1.15  # the growth in scale between two halves; free diffusion has 1.3 at first
 
@@ -88,7 +89,7 @@ def equilibrate(
         cooling = np.linspace(1, 0, 4 * steps)[:, None, None]
         heat = _HOTTEST ** (cooling * np.linspace(0, 1, chains))
         scattered = run(x, 4 * steps, _STEP / 2 / rate, heat)[-1]
-        x, waited = np.where(np.isfinite(scattered).all(axis=0), scattered, x), 1 / rate
+        x, waited = np.where(_is_in_hand(sde, scattered, _STEP / rate), scattered, x), 1 / rate
     while True:
         kept = run(x, steps, _STEP / rate)
         duration, x = steps * _STEP / rate, kept[-1]
@@ -102,6 +103,20 @@ def equilibrate(
             late = np.hstack(list(kept[::-1][: _POINTS // 2 : 2]))
             return Equilibrium(late, rate, max(share * duration / 2, 1 / rate), waited, trouble)
         steps *= 2
+
+
+def _is_in_hand(sde: SDE, x: Array, h: float) -> Array:
+    """Heat can drive a chain to where our own step is unstable, though it stays finite.
+
+    Such a state is no state of the problem: one step's drift far overshoots its whole distance.
+    """
+    finite = np.asarray(np.isfinite(x).all(axis=0))
+    if not finite.any():
+        return finite
+    middles, scales = middle_and_scale(x[:, finite])
+    x, scales = np.where(finite, x, middles), np.where(scales > 0, scales, np.inf)
+    push, away = (np.abs(v / scales).max(axis=0) for v in (h * sde.drift(sde.t0, x), x - middles))
+    return finite & (push <= _OVERSHOOT * (1 + away))
 
 
 def _unmixed(

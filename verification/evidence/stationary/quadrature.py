@@ -229,6 +229,28 @@ def _normals(target: Target) -> int:
     return target.trial.sde.m * (1 + target.trial.subject.levy_area)
 
 
+def _step_of(target: Target) -> Step:
+    sde, subject = target.window(target.states[:, 0], 1.0), target.trial.subject
+
+    def step(x: Array, h: float, dW: Array) -> Array:
+        areas = {"H": dW[sde.m :] / np.sqrt(12)} if subject.levy_area else {}
+        return subject.step(sde, 0.0, x, h, dW[: sde.m], **areas)
+
+    return step
+
+
+def _repeats(system: _System, h: float) -> bool:
+    """A step's own draws may show only at large steps or far out, as Metropolis rejections do."""
+    target, x = system.target, system.nodes
+    rng = np.random.default_rng(target.trial.seed_for("repeats"))
+    step, dW = _step_of(target), rng.normal(0, np.sqrt(h), (_normals(target), x.shape[1]))
+    try:
+        first, again = (step(x.copy(), h, dW.copy()).copy() for _ in range(2))
+    except (ArithmeticError, ValueError):  # this level is then left out
+        return True
+    return np.array_equal(first, again, equal_nan=True)
+
+
 class _Level(NamedTuple):
     h: float
     values: Array
@@ -240,13 +262,8 @@ class _Level(NamedTuple):
 
 def _measure(system: _System, h: float, floor: Array) -> _Level | None:
     """None if the answer depends on the rule or the basis too much to mean anything."""
-    target, subject = system.target, system.target.trial.subject
-    sde, spreads = target.window(target.states[:, 0], 1.0), target.spreads
-
-    def step(x: Array, h: float, dW: Array) -> Array:
-        areas = {"H": dW[sde.m :] / np.sqrt(12)} if subject.levy_area else {}
-        return subject.step(sde, 0.0, x, h, dW[: sde.m], **areas)
-
+    target = system.target
+    step, spreads = _step_of(target), target.spreads
     m = _normals(target)
     rules = (_SHORT_NODES if h * target.rate < _SHORT else _NODES)[m]
     try:
@@ -289,7 +306,7 @@ def is_in_reach(target: Target) -> bool:
 
 
 def by_quadrature(target: Target, max_step: float | None) -> Quadrature | None:
-    """None if it does not converge, or if the scheme does not mix."""
+    """None if it does not converge, or if the scheme does not mix or has draws of its own."""
     system = _system(target)
     own = _own_generator(system)
     floor = 2 * np.abs(system.solve(own)[0])  # it must give no bias, so this is the grid's error
@@ -302,6 +319,8 @@ def by_quadrature(target: Target, max_step: float | None) -> Quadrature | None:
     levels: list[_Level] = []
     for k in range(count):
         checkpoint(_SHARE * k / count)
+        if not _repeats(system, top / 2**k):
+            return None
         if level := _measure(system, top / 2**k, floor):
             levels.append(level)
         elif len(levels) >= _FEWEST_LEVELS:
