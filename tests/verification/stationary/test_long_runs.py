@@ -146,7 +146,9 @@ def test_simulators_are_run_for_as_long_as_is_needed(heat, verdict):
     assert check(sde, from_simulator(simulator), 1, paths=16384).verdict == verdict
 
 
-def test_a_generated_fault_is_named():
-    case = build("stationary/wrong/oscillator/0")
+# The ring has a wrong mass, and too many components for products of pairs to show it.
+@pytest.mark.parametrize("name", ["oscillator/0", "ring/26"])
+def test_a_generated_fault_is_named(name):
+    case = build(f"stationary/wrong/{name}")
     assert case.is_cause(case.run().diagnosis)
     assert not case.is_cause("its effective temperature is 1.5 times the problem's")

@@ -87,9 +87,10 @@ def _temperature(rates: Rates, allowed: Array, bias: Array) -> float | None:
     """If every moment moves as it would with more or less noise against the same friction.
 
     With κ times the noise's variance and a temperature θ, they move κ(1 − 1/θ) times as fast as
-    the problem's noise alone would move them.
+    the problem's noise alone would move them. What no noise reaches moves as it should at each
+    state: with a wrong mass it does so only on average, and just the momenta are too hot.
     """
-    gaps, _, heats = rates[:3]
+    gaps, rougher, heats = rates[:3]
     kicks, proper = rates.kicks.mean(axis=1), rates.proper.mean(axis=1)
     means, heat, count = gaps.mean(axis=1), heats.mean(axis=1), gaps.shape[1]
     excess, weights = 0.0, 1 / allowed**2
@@ -100,7 +101,8 @@ def _temperature(rates: Rates, allowed: Array, bias: Array) -> float | None:
     room = chance_margin(scatter, count, 0.01) + bias + _FIT * np.abs(means)
     noisy = proper > 1e-6 * proper.max()
     ratios = kicks[noisy] / proper[noisy]
-    if not (np.abs(means - excess * heat) <= room).all():
+    strays = gaps.std(axis=1) > _DOUBT * (rougher - gaps).std(axis=1) + bias
+    if strays[~noisy].any() or not (np.abs(means - excess * heat) <= room).all():
         return None
     ratio = float(np.median(ratios))
     if abs(ratio - excess - 1) < _SAME_FRICTION:
