@@ -3,13 +3,13 @@ from functools import partial
 
 import numpy as np
 import pytest
-from scipy.special import ndtri
+from scipy.special import expit, ndtri
 
 from benchmarks.stationary.cases import build
 from benchmarks.stationary.models import Model
 from benchmarks.stationary.schemes import leimkuhler_matthews, mala, splitting, two_point
 from integrators import SDE, problems
-from verification import from_script, from_simulator, stationary_order
+from verification import from_script, from_simulator, stationary_order, strong_order, weak_order
 
 check = partial(stationary_order, rng=0, paths=1024)
 WELL = Model("overdamped", 1, lambda q: q - q * q * q, 1, lambda q: q[0] ** 4 / 4 - q[0] ** 2 / 2)
@@ -72,6 +72,35 @@ def test_a_metropolis_step_has_no_bias_unless_its_ratio_is_wrong():
 def test_rejections_that_small_steps_never_show_still_rule_out_quadrature():
     result = build("stationary/right/gaussian/26").run()
     assert (result.verdict, result.method) == ("pass", "long runs")
+
+
+def by_chance(rule, coldness=1):
+    """For dX = −X dt + dW. Neither step has a drift term: it comes of the choice alone."""
+    rng = np.random.default_rng(3)
+
+    def step(sde, t, x, h, dW):
+        u, y = rng.random(x.shape), x + dW
+        if rule == "metropolis":
+            return np.where(u < np.exp(coldness * (x * x - y * y)), y, x)
+        return np.where(u < expit(-2 * coldness * x * dW), y, x - dW)
+
+    return step
+
+
+@pytest.mark.parametrize(("coldness", "verdict"), [(1, "pass"), (1.2, "fail")])
+def test_random_walk_metropolis(coldness, verdict):
+    step = by_chance("metropolis", coldness)
+    assert check(problems.ornstein_uhlenbeck(), step, 2, paths=None).verdict == verdict
+
+
+@pytest.mark.parametrize(
+    ("rule", "judge"),
+    [("metropolis", strong_order), ("metropolis", weak_order), ("barker", weak_order)],
+)
+def test_a_drift_that_comes_of_rare_turns_is_not_taken_for_none(rule, judge):
+    result = judge(problems.ornstein_uhlenbeck(), by_chance(rule), None, rng=0)
+    assert result.verdict != "fail"
+    assert "rare turns" in result.reason
 
 
 def test_what_is_left_of_the_start_is_no_bias(monkeypatch):

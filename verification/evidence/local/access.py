@@ -11,6 +11,7 @@ from verification.evidence.causes import sentence
 from verification.evidence.conduct import conduct
 from verification.evidence.finding import ANY_ORDER, LocalFinding, Regime, Stance, Trial
 from verification.evidence.local.probes import DOUBLE, Probes
+from verification.evidence.local.rare_draws import rests_on_rare_draws
 from verification.evidence.local.visits import visit
 
 _FEWEST_PROBES, FEWEST_LEVELS = 2, 6  # two witnesses, and a run of rates below the coarse steps
@@ -58,7 +59,7 @@ def with_probes(
                 reason=f"The problem's jacobian is not the derivative of its diffusion, in x[{row}]"
                 ". The reference uses it too, so correct it or leave it out.",
             )
-        return _unscaled_noise(probes) or test(probes)
+        return _unscaled_noise(probes) or _rare_draws(probes) or test(probes)
     except (ArithmeticError, ValueError) as error:  # a model may refuse a state beside its paths
         return caveat(f"a few tiny steps cannot be run ({error!r:.120})")
     except Exception as error:
@@ -89,6 +90,13 @@ def _unscaled_noise(probes: Probes) -> LocalFinding | None:
     cause = "the noise is not scaled by √h"
     reason = f"{sentence(cause)} Its effect on one step does not shrink as the step does."
     return LocalFinding(stance=Stance.REFUTES, reason=reason, cause=cause)
+
+
+def _rare_draws(probes: Probes) -> LocalFinding | None:
+    trial = probes.trial
+    if conduct(trial).is_random and trial.once("rare draws", lambda: rests_on_rare_draws(probes)):
+        return caveat("its drift comes of rare turns in its own draws, which tiny steps miss")
+    return None
 
 
 def _doubtful_row(probes: Probes, share: float) -> int | None:
