@@ -124,7 +124,7 @@ def _mutated(model: Model, kind: str, size: float) -> tuple[Model, float | None]
         return replace(model, mass=model.mass * (1 + size)), None
     if kind == "force":
         scaled = energy and (lambda q: (1 + size) * energy(q))
-        is_thermal = model.kind == "overdamped" or model.d == 1
+        is_thermal = model.kind != "langevin"  # the whole drift: less of it is more noise, slowed
         changed = replace(model, force=lambda q: (1 + size) * force(q), energy=scaled)
         return changed, 1 / (1 + size) if is_thermal else None
     push = size * np.eye(model.n)[:, -1:]

@@ -29,7 +29,7 @@ def trial(identifier: str) -> Iterator[runner.Record]:
     result = case.run()
     record = {name: getattr(result, name) for name in ("reason", "diagnosis", "method")}
     if result.diagnosis:
-        record["cause_true"] = case.is_cause(result.diagnosis)
+        record["cause_true"] = bool(case.is_cause(result.diagnosis))
     yield record | {"verdict": str(result.verdict), "seconds": time.process_time() - start}
 
 
