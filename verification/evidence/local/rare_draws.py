@@ -28,7 +28,7 @@ def _rest(probes: Probes, h: float, z: Array) -> Array:
     """`(probes, samples)`: what a move has beyond its terms in √h and h, per unit of time."""
     rewind, moves = probes.trial.subject.draws.mark(), []
     for step in (h, h / 4, h / 16):
-        rewind()
         moves.append(probes.run(step, np.sqrt(step) * z) - probes.x[..., None])
+        rewind()  # also at the end, so that a seed's later tests keep their draws
     rest = np.tensordot([1, -6, 8], moves, 1) / probes.trial.survey.units[..., None]
     return np.asarray(np.nan_to_num(np.abs(rest), posinf=0).sum(axis=0) / h)
