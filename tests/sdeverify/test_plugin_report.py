@@ -100,9 +100,11 @@ def test_flaky():
 def test_a_rerun_on_a_new_worker_replaces_the_crash(run):
     pytest.importorskip("pytest_rerunfailures")
     suite = """
-def test_crashes_once():
+def test_crashes_once(request):
     if not os.path.exists("tried"):
         os.mkdir("tried")
+        # The rerun count is sent without a reply. Reading it back shows that it has arrived.
+        assert request.config.failures_db.get_test_reruns(request.node.nodeid) == 1
         os._exit(1)
     check("a")
 """
