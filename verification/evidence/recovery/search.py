@@ -279,13 +279,12 @@ class _Search:
 
         # Areas are read from a drift, which a solver may take at clipped states while it leaves
         # the noise alone. So they too must be in proportion to the twin's width.
+        few = _BRIEF_STEPS, _STEPS * twin.sde.m
         for share in _WIDTHS[:-1]:
             drawing = replace(twin, width=twin.width * share, draws_areas=True)
-            first, wide = (
-                areas(replace(drawing, width=drawing.width * k), _BRIEF_STEPS, _STEPS * twin.sde.m)
-                for k in (1, _WIDER)
-            )
-            if first is None or wide is None or not _has_own_draws(*first):
+            if (first := areas(drawing, *few)) is None or not _has_own_draws(*first):
+                return found
+            if (wide := areas(replace(drawing, width=drawing.width * _WIDER), *few)) is None:
                 return found
             if np.allclose(first[1], wide[1], rtol=0, atol=_DRAWN):
                 break

@@ -239,11 +239,11 @@ def _step_of(target: Target) -> Step:
     return step
 
 
-def _repeats(system: _System, h: float) -> bool:
+def _repeats(system: _System, step: Step, h: float) -> bool:
     """A step's own draws may show only at large steps or far out, as Metropolis rejections do."""
     target, x = system.target, system.nodes
     rng = np.random.default_rng(target.trial.seed_for("repeats"))
-    step, dW = _step_of(target), rng.normal(0, np.sqrt(h), (_normals(target), x.shape[1]))
+    dW = rng.normal(0, np.sqrt(h), (_normals(target), x.shape[1]))
     try:
         first, again = (step(x.copy(), h, dW.copy()).copy() for _ in range(2))
     except (ArithmeticError, ValueError):  # this level is then left out
@@ -260,10 +260,9 @@ class _Level(NamedTuple):
     generator: Array
 
 
-def _measure(system: _System, h: float, floor: Array) -> _Level | None:
+def _measure(system: _System, step: Step, h: float, floor: Array) -> _Level | None:
     """None if the answer depends on the rule or the basis too much to mean anything."""
-    target = system.target
-    step, spreads = _step_of(target), target.spreads
+    target, spreads = system.target, system.target.spreads
     m = _normals(target)
     rules = (_SHORT_NODES if h * target.rate < _SHORT else _NODES)[m]
     try:
@@ -316,12 +315,13 @@ def by_quadrature(target: Target, max_step: float | None) -> Quadrature | None:
         return None
     top = max_step or first_step(target.rate, _COARSEST)
     count = max(2 * _FEWEST_LEVELS, int(np.log2(top * target.rate / _FINEST)) + 1)
+    step = _step_of(target)
     levels: list[_Level] = []
     for k in range(count):
         checkpoint(_SHARE * k / count)
-        if not _repeats(system, top / 2**k):
+        if not _repeats(system, step, top / 2**k):
             return None
-        if level := _measure(system, top / 2**k, floor):
+        if level := _measure(system, step, top / 2**k, floor):
             levels.append(level)
         elif len(levels) >= _FEWEST_LEVELS:
             break
